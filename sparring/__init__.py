@@ -1,0 +1,1 @@
+"""Optimise noisy, costly simulators by practising on cheap replicas first."""

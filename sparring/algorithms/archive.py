@@ -1,0 +1,98 @@
+"""What is asked of a system, what it answers, and the archive that algorithms share.
+
+Everything here covers a batch of independent runs, minimises, and lies on the unit cube.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import torch
+from torch import Tensor
+
+from sparring.study.observations import Observations
+
+Purpose = Literal["search", "select", "estimate"]
+
+
+@dataclass(frozen=True)
+class Query:
+    """A design to try, from a state, for some rounds."""
+
+    design: Tensor
+    """`runs × d`, feasible."""
+    rounds: int | None = None
+    """How many bare rounds of a chain to run. `None` asks for one whole evaluation."""
+    start: int | None = None
+    """The position in `Archive.results` whose last state to go on from. `None` starts afresh."""
+    twin: bool = False
+    """Whether it shares its random numbers with the query just before it."""
+    purpose: Purpose = "search"
+
+
+@dataclass(frozen=True)
+class Result:
+    """A system's answer to a query. NaN marks whatever failed or was not reported."""
+
+    query: Query
+    loss: Tensor
+    """`runs`: the mean loss of the rounds, less the warm-up for an evaluation."""
+    losses: Tensor
+    """`runs × rounds`: the loss of each round."""
+    internals: Tensor
+    """`runs × k`, in the order of the study's internals and in the user's units."""
+    state: Tensor
+    """`runs × s`: the numbers in a chain's last state."""
+
+    @property
+    def cost(self) -> int:
+        return self.losses.shape[-1]
+
+
+@dataclass
+class Archive:
+    """Every evaluation so far, history first. It is the whole hand-off between algorithms."""
+
+    x: Tensor
+    """`runs × n × d`. Rows of history may lie outside the space."""
+    y: Tensor
+    """`runs × n` losses, NaN where the evaluation failed."""
+    internals: Tensor
+    """`runs × n × k`."""
+    results: list[Result] = field(default_factory=list)
+    """Every answer that was paid for, bare rounds included, in the order asked."""
+    iterates: list[int] = field(default_factory=list)
+    """The rows that an algorithm handed on as its own answer."""
+    spent: int = 0
+
+    @classmethod
+    def of(cls, history: Observations, runs: int) -> Self:
+        """`runs` copies of a history."""
+        columns = history.x, history.y, history.internals
+        return cls(*(column.expand(runs, *column.shape) for column in columns))
+
+    @property
+    def runs(self) -> int:
+        return self.y.shape[0]
+
+    def __len__(self) -> int:
+        return self.y.shape[1]
+
+    def copy(self) -> Self:
+        return replace(self, results=[*self.results], iterates=[*self.iterates])
+
+    def add(self, result: Result) -> None:
+        self.results.append(result)
+        self.spent += result.cost
+        if result.query.rounds is None:
+            self._append(result.query.design, result.loss, result.internals)
+
+    def hand_on(self, design: Tensor, loss: Tensor) -> None:
+        """Take an algorithm's last iterate, as a finalist and as one noisy evaluation."""
+        self.iterates.append(len(self))
+        unknown = loss.new_full((self.runs, self.internals.shape[-1]), torch.nan)
+        self._append(design, loss, unknown)
+
+    def _append(self, design: Tensor, loss: Tensor, internals: Tensor) -> None:
+        self.x = torch.cat([self.x, design[:, None]], dim=1)
+        self.y = torch.cat([self.y, loss[:, None]], dim=1)
+        self.internals = torch.cat([self.internals, internals[:, None]], dim=1)

@@ -1,0 +1,52 @@
+"""What every algorithm is given, and what it must do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from sparring.algorithms.archive import Archive, Query, Result
+from sparring.study.space import Space
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What an algorithm may know of the system."""
+
+    space: Space
+    chain: bool = False
+    rounds: int = 1
+    """What one evaluation costs."""
+    thorough: bool = False
+    """Whether evaluations are paid for, so that a proposal deserves more effort than in a race."""
+
+
+class Algorithm(ABC):
+    """An ask/tell optimiser over a batch of independent runs.
+
+    It owns no loop, budget or simulator, and it starts from whatever the archive holds, which may
+    be nothing. A run resumes by telling the journalled results again without asking for them, so
+    only `tell` may change what later proposals are. (Where the problem is not `thorough`, `ask`
+    may also keep a warm start.)
+    """
+
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        self.problem = problem
+        self.space = problem.space
+        self.archive = archive
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        """Why the algorithm cannot serve the problem, if it cannot."""
+        return None
+
+    @abstractmethod
+    def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
+        """The next queries, which run together or not at all; none if it must wait for `pending`."""
+
+    def tell(self, results: Sequence[Result]) -> None:  # noqa: B027
+        """Learn from the answers to one `ask`. The archive already holds them."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Leave in the archive whatever the next algorithm should know."""

@@ -1,0 +1,31 @@
+"""The one interface to a real system. A plain simulator is a chain of one round with no state."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Round:
+    """One paid call: the state that it led to, or why it failed."""
+
+    state: State | None = None
+    """JSON-serialisable. It holds a finite objective, and any internals, under their names."""
+    error: str | None = None
+
+
+class Simulator(Protocol):
+    def advance(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seeds: Sequence[int],
+        keys: Sequence[str],
+    ) -> Iterator[Round]:
+        """Run one round for each seed, and yield each, in order, as soon as it has finished.
+
+        After a failed round the chain goes on from the state before it. A round's key names it in
+        the journal, for the LLM replies that it pays for. Several threads may call this at once.
+        """
