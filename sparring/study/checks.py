@@ -1,0 +1,103 @@
+"""What makes a study unsound although each of its values is well formed."""
+
+from graphlib import CycleError, TopologicalSorter
+
+from sparring.study.constraints import constraints_of
+from sparring.study.source import Key
+from sparring.study.spec import Study
+from sparring.study.wording import listed, shown, suggestion
+
+_KINDS = ("python", "step", "command", "simopt")
+_KIND_OF_OPTION = {"cost": "step", "rounds": "step", "timeout": "command", "replications": "simopt"}
+
+
+def check_study(study: Study) -> None:
+    """Raise an `InputError` for the first fault."""
+    _check_names(study)
+    _check_causes(study)
+    _check_cycles(study)
+    _check_simulator(study)
+    _check_llm(study)
+    if not study.searched:
+        problem = "every input is a constant. Give one a range or several choices to search."
+        raise study.error(("inputs",), problem)
+    if study.budget < study.rounds:
+        raise study.error(
+            ("budget",),
+            f"a chain's budget counts rounds, and {study.budget} does not buy one evaluation of "
+            f"{study.rounds}. Raise budget, or lower simulator.rounds.",
+        )
+    if study.constraints:
+        _check_constraints(study)
+
+
+def _check_names(study: Study) -> None:
+    places: list[tuple[str, Key]] = [
+        *((name, ("inputs", name)) for name in study.inputs),
+        *((name, ("internals", name)) for name in study.internals),
+        (study.objective.name, ("objective", "name")),
+    ]
+    seen: dict[str, Key] = {}
+    for name, key in places:
+        if name.strip() in seen:
+            table = seen[name.strip()][0]
+            raise study.error(key, f"{shown(name)} is already a name in [{table}]. Rename one.")
+        seen[name.strip()] = key
+
+
+def _check_causes(study: Study) -> None:
+    known = [*study.inputs, *study.internals]
+    effects: dict[Key, tuple[str, ...] | None] = {
+        ("internals", name): entry.depends_on for name, entry in study.internals.items()
+    }
+    effects["objective",] = study.objective.depends_on
+    for table, causes in effects.items():
+        key = (*table, "depends_on")
+        if causes == ():
+            raise study.error(key, "this is empty. Name a cause, or leave the key out.")
+        for index, cause in enumerate(causes or ()):
+            if cause == study.objective.name:
+                raise study.error((*key, index), "nothing can depend on the objective. Remove it.")
+            if cause not in known:
+                problem = f"{shown(cause)} is not an input or an internal."
+                raise study.error((*key, index), f"{problem} {suggestion(cause, known)}")
+
+
+def _check_cycles(study: Study) -> None:
+    causes = {name: entry.depends_on or () for name, entry in study.internals.items()}
+    try:
+        TopologicalSorter(causes).prepare()
+    except CycleError as error:
+        cycle = error.args[1]
+        raise study.error(
+            ("internals", cycle[0], "depends_on"),
+            f"these form a cycle: {' -> '.join(map(shown, cycle))}. Remove one of the links.",
+        ) from None
+
+
+def _check_simulator(study: Study) -> None:
+    if (entry := study.simulator) is None:
+        return
+    kinds = [kind for kind in _KINDS if getattr(entry, kind) is not None]
+    if not kinds:
+        raise study.error(("simulator",), f"no simulator is named. Add one of {listed(_KINDS)}.")
+    if len(kinds) > 1:
+        problem = f"a study has one simulator, and this names {listed(kinds)}. Keep one."
+        raise study.error(("simulator", kinds[1]), problem)
+    for option, kind in _KIND_OF_OPTION.items():
+        if getattr(entry, option) is not None and kind != kinds[0]:
+            problem = f"this goes with {kind}, and not with {kinds[0]}. Remove it."
+            raise study.error(("simulator", option), problem)
+
+
+def _check_llm(study: Study) -> None:
+    if study.llm and not (study.llm_for("agents") or study.llm_for("planner")):
+        raise study.error(("llm",), 'no model is named. Add model = "...", or remove the table.')
+
+
+def _check_constraints(study: Study) -> None:
+    constraints = constraints_of(study)
+    # SciPy is slow to import, and most studies have no constraints.
+    from sparring.study.polytope import check_satisfiable
+
+    check_satisfiable(study, constraints)

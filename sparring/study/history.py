@@ -1,0 +1,20 @@
+"""Past runs."""
+
+from dataclasses import dataclass, field
+
+from sparring.study.spec import Design, Study
+
+
+@dataclass(frozen=True)
+class Row:
+    """One evaluation, in the user's units. A value of None is a failed run."""
+
+    design: Design
+    value: float | None
+    internals: dict[str, float] = field(default_factory=dict)
+
+
+def read_history(study: Study) -> tuple[list[Row], list[str]]:
+    if study.history is None:
+        return [], []
+    raise NotImplementedError

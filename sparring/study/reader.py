@@ -1,0 +1,69 @@
+"""From a study file, or the same content as a dict, to a study that is known to be sound."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from sparring.errors import InputError
+from sparring.study.checks import check_study
+from sparring.study.limits import MAX_STUDY_BYTES
+from sparring.study.refusals import explain
+from sparring.study.source import Source
+from sparring.study.spec import Study
+from sparring.study.text import decoded, read_bytes
+
+
+def load_study(path: Path) -> Study:
+    """The study in a TOML file. Anything wrong with it is an `InputError`."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Name the study file, {path / 'study.toml'}.")
+    text = decoded(read_bytes(path, MAX_STUDY_BYTES), path)
+    try:
+        data = tomllib.loads(text)
+    except ValueError as error:
+        raise _syntax_error(path, text, str(error)) from None
+    except RecursionError:
+        raise InputError(
+            f"{path}: brackets are nested too deeply. Remove the extra ones."
+        ) from None
+    return _validated(data, Source(path, text))
+
+
+def parse_study(data: Mapping[str, Any], path: Path | None = None) -> Study:
+    """The study whose file would hold `data`. Its own paths start beside `path`."""
+    return _validated(data, Source(path))
+
+
+def _validated(data: Mapping[str, Any], source: Source) -> Study:
+    defaults = {"name": source.path.stem} if source.path else {}
+    try:
+        study = Study.model_validate({**defaults, **data}, context=source)
+    except ValidationError as error:
+        raise source.error(*explain(error)) from None
+    check_study(study)
+    return study
+
+
+def _syntax_error(path: Path, text: str, message: str) -> InputError:
+    """The parser's complaint with a remedy. The line is not quoted, since it may hold a key."""
+    problem, _, place = message.partition(" (at ")
+    lines = text.rstrip("\n").split("\n")
+    number = int(found[1]) if (found := re.match(r"line (\d+)", place)) else len(lines)
+    line = "".join(lines[number - 1 : number])
+    if re.search("[“”‘’]", line):
+        remedy = 'Replace the curly quotes with straight ones (").'
+    elif re.search(r"[\xa0\u200b\ufeff]", line):
+        remedy = "Retype the line: it holds an invisible character, such as a no-break space."
+    elif "\\" in line:
+        remedy = "Write / for each \\, or put the text in single quotes."
+    elif re.search("overwrite|twice|Duplicate", problem):
+        remedy = "Give each key and table once."
+    elif re.search(r"\b(True|False)\b", line):
+        remedy = "Write true and false in lower case."
+    else:
+        remedy = "Write key = value, quote text and names with spaces, and close every bracket."
+    return InputError(f"{path}, line {number}: this is not valid TOML ({problem}). {remedy}")

@@ -1,0 +1,179 @@
+"""The designs that meet the constraints, and the way to a near one from outside."""
+
+from functools import cached_property
+from itertools import combinations, islice, product
+
+import torch
+from torch import Tensor
+
+from sparring.study.axes import Axes
+from sparring.study.polytope import Polytope
+
+_SWEEPS = 6
+_STEPS = 12
+_PAIR_MOVES = 400
+_BLOCK = 2**21
+"""The most numbers in one intermediate tensor."""
+
+
+class Region:
+    """A polytope on a device. Its points are n × c offsets of the constrained inputs, in float64.
+
+    Rounding to `dtype` and to decimals moves a point by a known error. Repairs aim inside each
+    inequality by twice that error, and a point counts as feasible within four times.
+    """
+
+    def __init__(self, polytope: Polytope, device: torch.device, dtype: torch.dtype) -> None:
+        self.axes = Axes(polytope.inputs.values(), device)
+        self.matrix = torch.as_tensor(polytope.matrix, device=device)
+        self.bound = torch.as_tensor(polytope.bound, device=device)
+        self.equality = torch.as_tensor(polytope.equality, device=device)
+        self.balanced = (self.matrix[self.equality] != 0).any(0)
+        self.centre = torch.as_tensor(polytope.centre(), device=device)
+        self.anchors = self.centre[None]
+        """Feasible points to fall back on. The more there are, the nearer one is."""
+
+        relative, absolute = self._rounding_error(dtype)
+        tilt, shift = self.matrix.abs() * relative, self.matrix.abs() @ absolute
+        self._loose = (self.matrix - 4 * tilt, self.bound + 4 * shift)
+        inward = 2.0 * ~self.equality
+        self._strict = (self.matrix + inward[:, None] * tilt, self.bound - inward * shift)
+
+    def holds(self, w: Tensor) -> Tensor:
+        """Whether each of n points meets every constraint."""
+        matrix, bound = self._loose
+        return (matrix @ w.T <= bound[:, None]).all(0)
+
+    def project(self, w: Tensor) -> Tensor:
+        """Rounded points, with the infeasible ones repaired."""
+        rounded = self.axes.rounded(w)
+        outside = (~self.holds(rounded)).nonzero()[:, 0]
+        if len(outside):
+            rounded.index_copy_(0, outside, self.repair(w.index_select(0, outside)))
+        return rounded
+
+    def repair(self, w: Tensor) -> Tensor:
+        """Feasible points near these. Each stage takes on those that the one before it left."""
+        axes = self.axes
+        w = self._slide(axes.clamped(w), torch.ones_like(axes.integer))
+        w = self._round(w) if axes.any_integer else w
+        stages = [self._fall_back]
+        if axes.any_integer:
+            stages.insert(0, self._step)
+        if axes.any_integer and not axes.all_integer:
+            w = self._slide(w, ~axes.integer)
+        for stage in stages:
+            outside = (~self.holds(w)).nonzero()[:, 0]
+            if not len(outside):
+                break
+            w[outside] = stage(w[outside])
+        return w
+
+    def _slide(self, w: Tensor, movable: Tensor) -> Tensor:
+        """Project onto each broken row in turn, by distance in the cube, ignoring wholeness."""
+        weights = self.axes.slopes(w).square() * movable
+        for _ in range(1 if len(self.bound) - self.equality.sum() / 2 == 1 else _SWEEPS):
+            for row, bound in zip(*self._strict, strict=True):
+                w = self._meet(w, row, bound, weights * row)
+        return w
+
+    def _meet(self, w: Tensor, row: Tensor, bound: Tensor, direction: Tensor) -> Tensor:
+        """Move against `direction` until row · w ≤ bound. Inputs that reach a bound drop out."""
+        stop = torch.where(row > 0, 0.0, self.axes.span)
+        for _ in range(_STEPS):
+            excess = torch.addmv(-bound, w, row)
+            moving = (w - stop).sign_().abs_().mul_(direction)
+            rate = moving @ row
+            needed = (excess > 1e-15 * bound.abs()) & (rate > 0)
+            if not needed.any():
+                break
+            target = torch.addcmul(w, torch.where(needed, -excess / rate, 0)[:, None], moving)
+            w = self.axes.clamped(target)
+            if torch.equal(w, target):
+                break
+        return w
+
+    def _round(self, w: Tensor) -> Tensor:
+        """Round integers one by one, passing each error on, so that a plain sum is kept."""
+        axes, row = self.axes, self._leading_row
+        shares = (row != 0) & axes.integer
+        signs = row.sign() * shares
+        totals = ((w - w.floor()) * signs).cumsum(1).add_(0.5 - 1e-6).floor_()
+        carried = w.floor() + totals.diff(dim=1, prepend=torch.zeros_like(w[:, :1])) * signs
+        return axes.rounded(torch.where(shares, carried, w))
+
+    def _step(self, w: Tensor) -> Tensor:
+        """Move one or two integers by one at a time, while that lessens the violation."""
+        blocks = w.split(max(1, _BLOCK // (len(self._moves) * len(self.bound))))
+        w = torch.cat([self._descend(block) for block in blocks])
+        return w if self.axes.all_integer else self._slide(w, ~self.axes.integer)
+
+    def _descend(self, w: Tensor) -> Tensor:
+        matrix, bound = self._loose
+        moves, scale = self._moves, self.matrix.abs().amax(1).clamp(min=1e-300)
+        effects = moves @ matrix.T / scale
+        w, active = w.clone(), torch.arange(len(w), device=w.device)
+        for _ in range(_STEPS):
+            here = w[active]
+            excess = (here @ matrix.T - bound) / scale
+            after = (excess[:, None] + effects).clamp_(min=0).sum(-1)
+            blocked = (here <= 0).double() @ (moves < 0).double().T
+            blocked += (here >= self.axes.span).double() @ (moves > 0).double().T
+            least, best = after.masked_fill_(blocked > 0, torch.inf).min(1)
+            better = least < excess.clamp(min=0).sum(1) - 1e-9
+            w[active[better]] += moves[best[better]]
+            active = active[better & (least > 0)]
+            if not len(active):
+                break
+        return w
+
+    def _fall_back(self, w: Tensor) -> Tensor:
+        """Take the nearest anchor's integers, and go from its reals towards these while feasible."""
+        axes = self.axes
+        here, there = (axes.coordinates(points) * axes.integer for points in (w, self.anchors))
+        exact = "donot_use_mm_for_euclid_dist"
+        blocks = here.split(max(1, _BLOCK // len(there)))
+        nearest = [torch.cdist(block, there, compute_mode=exact).argmin(1) for block in blocks]
+        anchor = self.anchors[torch.cat(nearest)]
+        way = (w - anchor) @ self._along_equalities
+        matrix, bound = (part[~self.equality] for part in self._strict)
+        room = torch.cat([bound - anchor @ matrix.T, anchor, axes.span - anchor], 1).clamp(min=0)
+        rate = torch.cat([way @ matrix.T, -way, way], 1)
+        share = torch.where(rate > 0, room / rate, 1).amin(1, keepdim=True).clamp(max=1)
+        w = axes.clamped(anchor + share * way)
+        return torch.where(self.holds(w)[:, None], w, anchor)
+
+    @cached_property
+    def _leading_row(self) -> Tensor:
+        """The row that rounding takes care of: an equality if there is one, then the longest."""
+        integers = ((self.matrix != 0) & self.axes.integer).sum(1)
+        return self.matrix[(integers * (1 + self.equality * len(self.axes.span))).argmax()]
+
+    @cached_property
+    def _moves(self) -> Tensor:
+        """moves × c: steps of ±1 in one integer, and then in two."""
+        units = torch.diag(self.axes.integer.double())[self.axes.integer]
+        pairs = (
+            s * a + t * b for a, b in combinations(units, 2) for s, t in product((1, -1), repeat=2)
+        )
+        return torch.stack([*units, *-units, *islice(pairs, _PAIR_MOVES)])
+
+    @cached_property
+    def _along_equalities(self) -> Tensor:
+        """c × c: keeps the part of a move that changes no integer and breaks no equality."""
+        scale = self.axes.span * ~self.axes.integer
+        rows = torch.nn.functional.normalize(self.matrix[self.equality] * scale, eps=1e-300)
+        identity = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
+        keep = identity - torch.linalg.pinv(rows) @ rows
+        return (~self.axes.integer / self.axes.span)[:, None] * keep * scale
+
+    def _rounding_error(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Each offset w may come to be off by relative × w + absolute."""
+        axes = self.axes
+        storage = torch.finfo(dtype).eps * (1 + axes.log * axes.log_width)
+        decimals = torch.where(self.balanced, 1e-13, 1e-11).double()
+        size = torch.where(axes.log, axes.low, axes.span)
+        relative = storage + decimals * axes.log
+        absolute = decimals * size + storage * axes.log * size + 2e-16 * axes.low.abs()
+        inexact = ~axes.integer | (storage * (axes.span + axes.log * axes.low) > 0.5)
+        return relative * inexact, absolute * ~axes.integer

@@ -1,0 +1,76 @@
+"""Where in the study file a key stands. `tomllib` keeps no positions, so errors look them up."""
+
+import json
+import re
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sparring.errors import InputError
+
+Key = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A study's file and text. A study that was built in Python has neither."""
+
+    path: Path | None = None
+    text: str = field(default="", repr=False)
+
+    def error(self, key: Key, problem: str) -> InputError:
+        """The problem, after the file, the line and the key that it is about."""
+        place = str(self.path or "study")
+        if line := self._line(key):
+            place += f", line {line}"
+        if names := [part for part in key if isinstance(part, str)]:
+            place += f" ({'.'.join(map(_as_toml, names))})"
+        return InputError(f"{place}: {problem}")
+
+    def _line(self, key: Key) -> int | None:
+        """The line of the key or, if it is missing, of the nearest table around it."""
+        lines: dict[Key, int] = {}
+        for found, line in _positions(self.text):
+            lines.setdefault(found, line)
+        return next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), None)
+
+
+def _as_toml(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name) else json.dumps(name, ensure_ascii=False)
+
+
+def _positions(text: str) -> Iterator[tuple[Key, int]]:
+    """Each key with its line, found by growing every statement until it parses."""
+    table: Key = ()
+    statement, start = "", 1
+    for number, line in enumerate(text.split("\n"), start=1):
+        statement += line + "\n"
+        if number > start and not re.search(r"""["'\]}]""", line):
+            continue
+        if (content := _parsed(statement)) is None:
+            # An open array shows its items so far once it is closed.
+            yield from ((key, number) for key in _keys(_parsed(statement + "]"), table))
+            continue
+        if statement.lstrip().startswith("["):
+            keys = list(_keys(content, ()))
+            table = keys[-1]
+            yield from ((key, start) for key in keys)
+        else:
+            yield from ((key, start) for key in _keys(content, table))
+        statement, start = "", number + 1
+
+
+def _parsed(statement: str) -> dict[str, Any] | None:
+    try:
+        return tomllib.loads(statement)
+    except tomllib.TOMLDecodeError:
+        return None
+
+
+def _keys(content: object, prefix: Key) -> Iterator[Key]:
+    if isinstance(content, dict | list):
+        for part, value in content.items() if isinstance(content, dict) else enumerate(content):
+            yield (*prefix, part)
+            yield from _keys(value, (*prefix, part))

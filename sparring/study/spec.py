@@ -1,0 +1,235 @@
+"""A study as frozen data: one class for each table of the study file."""
+
+import hashlib
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PrivateAttr,
+    StrictBool,
+    StrictStr,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from sparring.errors import InputError
+from sparring.study.limits import (
+    MAX_CHOICES,
+    MAX_CONSTRAINTS,
+    MAX_INPUTS,
+    MAX_INTEGER,
+    MAX_INTERNALS,
+)
+from sparring.study.source import Key, Source
+from sparring.study.values import Bound, Count, Name, Number, Option, Target, Url, Variable
+from sparring.study.wording import shown
+
+Design = dict[str, Any]
+
+DEFAULT_ROUNDS = 100
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
+
+
+class Objective(Table):
+    name: Name = "objective"
+    goal: Literal["minimize", "maximize"] = "minimize"
+    description: StrictStr = ""
+    depends_on: tuple[Name, ...] | None = None
+
+    @property
+    def sign(self) -> int:
+        """The loss is sign × value."""
+        return 1 if self.goal == "minimize" else -1
+
+
+class Range(Table):
+    low: Bound
+    high: Bound
+    integer: StrictBool = False
+    log: StrictBool = False
+    description: StrictStr = ""
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        if self.low > self.high:
+            raise ValueError(f"low ({self.low}) is above high ({self.high}). Swap them.")
+        if self.log and self.low <= 0:
+            raise ValueError(
+                f"a log scale needs low above 0, not {self.low}. Raise it, or drop log."
+            )
+        if self.integer and (self.low % 1 or self.high % 1):
+            raise ValueError("an integer needs whole bounds. Round low and high, or drop integer.")
+        if self.integer and max(-self.low, self.high) > MAX_INTEGER:
+            raise ValueError(
+                f"integers end at ±{MAX_INTEGER:,}. Narrow the range, or drop integer."
+            )
+        return self
+
+    @property
+    def constant(self) -> float | None:
+        """The only value, or None if there are several."""
+        if self.low < self.high:
+            return None
+        return int(self.low) if self.integer else self.low
+
+
+class Choice(Table):
+    choices: tuple[Option, ...] = Field(min_length=1, max_length=MAX_CHOICES)
+    description: StrictStr = ""
+
+    @field_validator("choices")
+    @classmethod
+    def _check_distinct(cls, choices: tuple[Any, ...]) -> tuple[Any, ...]:
+        seen: set[object] = set()
+        for choice in choices:
+            # In a history file, 1 and "1" are the same cell.
+            forms = {choice, str(choice).strip()}
+            if forms & seen:
+                raise ValueError(f"{shown(choice)} repeats an earlier choice. Keep one of them.")
+            seen |= forms
+        return choices
+
+    @property
+    def constant(self) -> Any:
+        """The only value, or None if there are several."""
+        return self.choices[0] if len(self.choices) == 1 else None
+
+
+def _input_kind(entry: object) -> str:
+    is_range = isinstance(entry, Range)
+    is_choice = isinstance(entry, Choice) or (isinstance(entry, dict) and "choices" in entry)
+    return "choice" if is_choice and not is_range else "range"
+
+
+Input = Annotated[
+    Annotated[Range, Tag("range")] | Annotated[Choice, Tag("choice")], Discriminator(_input_kind)
+]
+
+
+class Internal(Table):
+    description: StrictStr = ""
+    depends_on: tuple[Name, ...] | None = None
+
+
+class SimulatorEntry(Table):
+    python: Target | None = None
+    step: Target | None = None
+    command: tuple[StrictStr, ...] | None = Field(None, min_length=1)
+    simopt: Name | None = None
+    cost: Target | None = None
+    rounds: Count | None = None
+    replications: Count | None = None
+    timeout: Number | None = Field(None, gt=0)
+
+
+class LLMEntry(Table):
+    """A model and how to call it. `Study.llm_for` gives one that is complete."""
+
+    model: Name = ""
+    base_url: Url | None = None
+    api_key_env: Variable | None = None
+    timeout: Number = Field(120.0, gt=0)
+    temperature: Number | None = Field(None, ge=0)
+    top_p: Number | None = Field(None, gt=0, le=1)
+    max_tokens: Count | None = None
+    concurrency: Count = 8
+
+    @field_validator("model")
+    @classmethod
+    def _resolve_file(cls, model: str, info: ValidationInfo) -> str:
+        return str(_resolved(model, info)) if model.lower().endswith(".gguf") else model
+
+
+class LLMTable(LLMEntry):
+    agents: LLMEntry | None = None
+    planner: LLMEntry | None = None
+
+
+class Study(Table):
+    """Built by `load_study` or `parse_study`, which also check the tables against each other."""
+
+    name: Name = "study"
+    description: StrictStr = ""
+    budget: Count
+    history: Path | None = None
+    constraints: tuple[StrictStr, ...] = Field((), max_length=MAX_CONSTRAINTS)
+    objective: Objective = Objective()
+    inputs: dict[Name, Input] = Field(min_length=1, max_length=MAX_INPUTS)
+    internals: dict[Name, Internal] = Field({}, max_length=MAX_INTERNALS)
+    simulator: SimulatorEntry | None = None
+    llm: LLMTable | None = None
+
+    _source: Source = PrivateAttr()
+    _folder: Path = PrivateAttr()
+
+    def model_post_init(self, context: Source | None) -> None:
+        self._source = context or Source()
+        self._folder = _folder(context)
+
+    @field_validator("history")
+    @classmethod
+    def _resolve_history(cls, path: Path | None, info: ValidationInfo) -> Path | None:
+        return path and _resolved(path, info)
+
+    @property
+    def folder(self) -> Path:
+        """Where the study's paths start: beside its file, or else the working directory."""
+        return self._folder
+
+    @property
+    def slug(self) -> str:
+        """The name as a folder that any system accepts. Different names keep different folders."""
+        safe = re.sub(r"[^\w.-]+", "-", self.name)[:48].strip(".-")
+        reserved = re.fullmatch(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?", safe)
+        if safe == self.name and not reserved:
+            return safe
+        digest = hashlib.blake2b(self.name.encode(errors="replace"), digest_size=3).hexdigest()
+        return f"{safe.replace('.', '-') or 'study'}-{digest}"
+
+    @property
+    def searched(self) -> dict[str, Range | Choice]:
+        """The inputs that are not constants, in file order."""
+        return {name: entry for name, entry in self.inputs.items() if entry.constant is None}
+
+    @property
+    def chain(self) -> bool:
+        return self.simulator is not None and self.simulator.step is not None
+
+    @property
+    def rounds(self) -> int:
+        """What one evaluation costs."""
+        if self.simulator is None or not self.chain:
+            return 1
+        return self.simulator.rounds or DEFAULT_ROUNDS
+
+    def error(self, key: Key, problem: str) -> InputError:
+        """The problem after its place, as in "study.toml, line 12 (simulator.python): …"."""
+        return self._source.error(key, problem)
+
+    def llm_for(self, role: Literal["agents", "planner"]) -> LLMEntry | None:
+        """`[llm]` with the role's own table laid over it, or None if that names no model."""
+        if self.llm is None:
+            return None
+        settings = {key: getattr(self.llm, key) for key in LLMEntry.model_fields}
+        if override := getattr(self.llm, role, None):
+            settings |= override.model_dump(exclude_unset=True)
+        return LLMEntry.model_construct(**settings) if settings["model"] else None
+
+
+def _folder(source: Source | None) -> Path:
+    return source.path.absolute().parent if source and source.path else Path.cwd()
+
+
+def _resolved(path: str | Path, info: ValidationInfo) -> Path:
+    at_home = Path(path).parts[:1] == ("~",)
+    return Path(path).expanduser() if at_home else _folder(info.context) / path

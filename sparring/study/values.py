@@ -1,0 +1,92 @@
+"""The kinds of value in a study file. Nothing is coerced: `true` and `"3"` are not numbers."""
+
+import math
+import numbers
+import re
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, StrictStr
+
+from sparring.study.limits import MAX_BUDGET, MAX_REAL, MIN_REAL
+from sparring.study.wording import shown
+
+
+def _number(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{shown(value)} is not a number. Write one, without quotes.")
+    if value != 0 and not MIN_REAL <= abs(value) <= MAX_REAL:  # type: ignore[operator]
+        raise ValueError(
+            f"{shown(value)} cannot be used. Write 0, or a finite number whose size is "
+            f"between {MIN_REAL:g} and {MAX_REAL:g}."
+        )
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def _count(value: object) -> int:
+    number = _number(value)
+    if number != math.floor(number) or not 1 <= number <= MAX_BUDGET:
+        raise ValueError(f"{number} cannot be used. Write a whole number, 1 to {MAX_BUDGET:,}.")
+    return int(number)
+
+
+def _option(value: object) -> object:
+    if isinstance(value, str | bool):
+        return value
+    if isinstance(value, numbers.Real):
+        return _number(value)
+    raise ValueError(f"{shown(value)} cannot be a choice. Use text, a number, true or false.")
+
+
+def _filled(text: str) -> str:
+    if not text.strip():
+        raise ValueError("this is empty. Fill it in.")
+    if re.search(r"[\x00-\x1f\x7f]", text):
+        raise ValueError(
+            f"{shown(text)} holds a control character. Remove it; in a path, write / for \\."
+        )
+    return text
+
+
+def _target(text: str) -> str:
+    file, _, name = text.rpartition(":")
+    if not file or not all(part.isidentifier() for part in name.split(".")):
+        raise ValueError(f'{shown(text)} does not name a function. Write "file.py:name".')
+    return text
+
+
+def _variable(text: str) -> str:
+    # Some keys are valid names too, but their long runs of letters and digits give them away.
+    random = any(len(part) >= 20 and re.search(r"\d", part) for part in text.split("_"))
+    if random or not re.fullmatch(r"(?!gsk_|hf_[a-zA-Z]{30})[A-Za-z_]\w*", text, re.ASCII):
+        raise ValueError(
+            "this takes the name of an environment variable, never the key itself. "
+            'Put the key in a variable and write its name, such as "MY_KEY".'
+        )
+    return text
+
+
+def _url(text: str) -> str:
+    if "@" in text or "?" in text:
+        raise ValueError(
+            "an address must not hold a user, a password or a query, since it is logged. "
+            "Remove that part, and name the key's variable in api_key_env."
+        )
+    try:
+        parts = urlsplit(text)
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid or re.search(r"\s", text):
+        raise ValueError('this is not an address. Write one such as "http://localhost:11434/v1".')
+    return text
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Bound = Annotated[int | float, BeforeValidator(_number)]
+Count = Annotated[int, BeforeValidator(_count)]
+Option = Annotated[Any, BeforeValidator(_option)]
+Name = Annotated[StrictStr, AfterValidator(_filled)]
+Target = Annotated[Name, AfterValidator(_target)]
+Variable = Annotated[StrictStr, AfterValidator(_variable)]
+Url = Annotated[StrictStr, AfterValidator(_url)]

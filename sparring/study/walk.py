@@ -1,0 +1,87 @@
+"""Feasible points that fill a region evenly, however small a part of the cube it is."""
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from sparring.study.region import Region
+
+_POINTS = 1024
+_SWEEPS = 12
+
+
+class Walk:
+    """A Gibbs sampler. Each step redraws one input between the limits that the others leave it."""
+
+    def __init__(self, region: Region) -> None:
+        self._region = region
+        self._directions = _directions(region)
+        axes, rng = region.axes, torch.Generator().manual_seed(0)
+        shape, device = (_POINTS, len(axes.span)), axes.span.device
+        starts = SobolEngine(shape[1], scramble=True, seed=0).draw(_POINTS, dtype=torch.float64)
+        # Starting halfway to the centre keeps walkers out of corners, where they could stick.
+        edge = region.project(axes.offsets(starts.to(device)))
+        self.points = region.project((edge + edge.mean(0)) / 2)
+        for _ in range(_SWEEPS):
+            draws = torch.rand(shape, generator=rng, dtype=torch.float64)
+            self.points = self._sweep(self.points, draws.to(device))
+
+    def draw(self, picks: Tensor, draws: Tensor) -> Tensor:
+        """n × c feasible offsets, from n and n × c uniform numbers."""
+        starts = self.points[(picks * _POINTS).long().clamp(max=_POINTS - 1)]
+        return self._sweep(starts, draws.double())
+
+    def _sweep(self, w: Tensor, draws: Tensor) -> Tensor:
+        region = self._region
+        matrix, bound = region.matrix[~region.equality], region.bound[~region.equality]
+        identity = torch.eye(w.shape[1], dtype=w.dtype, device=w.device)
+        matrix = torch.cat([matrix, identity, -identity])
+        bound = torch.cat([bound, region.axes.span, torch.zeros_like(region.axes.span)])
+        w = w.clone()
+        for column, direction in self._directions.items():
+            rates = matrix @ direction
+            met = rates != 0
+            limits = (bound[met, None] - matrix[met] @ w.T).clamp_(min=0) / rates[met, None]
+            here = w[:, column]
+            low = here + limits[rates[met] < 0].amax(0)
+            high = here + limits[rates[met] > 0].amin(0)
+            w.addr_(self._between(low, high, draws[:, column], column) - here, direction)
+        return region.project(w)
+
+    def _between(self, low: Tensor, high: Tensor, draws: Tensor, column: int) -> Tensor:
+        """Offsets of one input, uniform on its own scale between two limits."""
+        axes = self._region.axes
+        if axes.integer[column]:
+            low, high = (low - 1e-9).ceil() - 0.5, (high + 1e-9).floor() + 0.5
+        if axes.log[column]:
+            start = low.clamp(min=-axes.pad[column]) + axes.low[column]
+            w = low + start * torch.expm1(draws * torch.log1p((high - low) / start))
+        else:
+            w = torch.lerp(low, high, draws)
+        return w.round() if axes.integer[column] else w
+
+
+def _directions(region: Region) -> dict[int, Tensor]:
+    """For each free input, the move that raises it by one and keeps every equality.
+
+    Gauss-Jordan elimination gives each equality an input to balance it: a real if it has one.
+    """
+    axes = region.axes
+    rows = region.matrix[region.equality][::2].clone()
+    pivots: dict[int, int] = {}
+    for index, row in enumerate(rows):
+        present = row.abs() > 1e-12 * region.matrix[region.equality][2 * index].abs()
+        if not present.any():
+            continue
+        reals = present & ~axes.integer
+        merit = (
+            reals * row.abs() * axes.span if reals.any() else present / row.abs().clamp(min=1e-9)
+        )
+        pivot = int(merit.argmax())
+        unit = row / row[pivot]
+        rows -= rows[:, pivot, None] * unit
+        rows[index], pivots[pivot] = unit, index
+    moves = torch.eye(len(axes.span), dtype=rows.dtype, device=rows.device)
+    for pivot, index in pivots.items():
+        moves[:, pivot] = -rows[index]
+    return {column: move for column, move in enumerate(moves) if column not in pivots}
