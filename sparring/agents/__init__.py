@@ -1,0 +1,5 @@
+"""Societies of agents, played by a language model or by rules (Wang and Zhang, section 3)."""
+
+from sparring.agents.society import Agent, Society, View
+
+__all__ = ["Agent", "Society", "View"]

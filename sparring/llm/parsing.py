@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -14,6 +15,10 @@ M = TypeVar("M", bound=BaseModel)
 _OBJECT_START = re.compile(r'\{\s*["}]')
 
 
+class ValidatorCrashed(RuntimeError):
+    """The fault lies in the shape's own code, so asking again would not help."""
+
+
 def parse(text: str, shape: type[M], schema: Schema) -> tuple[M, bool]:
     """The reply, and whether it needed repair. A ValueError says what to tell the model."""
     try:
@@ -22,13 +27,13 @@ def parse(text: str, shape: type[M], schema: Schema) -> tuple[M, bool]:
     except RecursionError:
         raise ValueError("the JSON is nested too deeply") from None
     try:
-        return shape.model_validate_json(data, strict=True), repaired
-    except ValidationError:
-        pass
-    try:
+        with suppress(ValidationError):
+            return shape.model_validate_json(data, strict=True), repaired
         return shape.model_validate_json(data), True  # such as "3" for 3
     except ValidationError as error:
         raise ValueError(explain(error)) from None
+    except Exception as error:
+        raise ValidatorCrashed(f"a validator of {shape.__name__} crashed") from error
 
 
 def explain(error: ValidationError) -> str:
