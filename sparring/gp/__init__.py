@@ -1,0 +1,1 @@
+"""A Gaussian process over a batch of independent runs, as one tensor program."""

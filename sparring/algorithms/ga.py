@@ -1,0 +1,74 @@
+"""A genetic algorithm on DEAP's operators, with the settings of Zhang et al. (2025), section B.1.
+
+It is steady-state: the population is the archive's best ten at every moment, so it inherits
+whatever an earlier algorithm found and never waits for a generation to finish.
+"""
+
+import math
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from deap import tools
+
+from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.elite import elite
+from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.algorithms.screen import Screen
+
+POPULATION = 10
+TOURNAMENT = 2
+CROSSOVER_RATE = 0.7
+MUTATION_RATE = 0.2
+MUTATION_STEP = 0.1
+
+Genes = list[float]
+
+
+class Individual(NamedTuple):
+    genes: Genes
+    fitness: float
+
+
+class GeneticAlgorithm(Algorithm):
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        super().__init__(problem, archive)
+        self._screen = Screen(problem, archive)
+        # A step shorter than the gap between an input's values would be rounded away.
+        self._steps = [max(MUTATION_STEP, 1 / n if n else 0) for n in self.space.levels]
+
+    def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
+        designs, losses = elite(self.space, self.archive, POPULATION)
+        with _global_random_from(rng):
+            broods = list(map(self._breed, designs.tolist(), losses.tolist()))
+        children = self.space.project(designs.new_tensor(broods))
+        alive = losses.isfinite().sum(1)
+        founding = (alive < 2) | (alive + len(pending) < POPULATION)
+        if founding.any():
+            founders = self.space.sample(children.shape[:2], rng)
+            children = torch.where(founding[:, None, None], founders, children)
+        return [self._screen.pick(children, rng, pending)]
+
+    def _breed(self, designs: list[Genes], losses: list[float]) -> list[Genes]:
+        """Two children of one run's population."""
+        everyone = [Individual(genes, -loss) for genes, loss in zip(designs, losses, strict=True)]
+        population = [one for one in everyone if math.isfinite(one.fitness)] or everyone
+        children = [[*parent.genes] for parent in tools.selTournament(population, 2, TOURNAMENT)]
+        if random.random() < CROSSOVER_RATE:
+            tools.cxUniform(*children, indpb=0.5)
+        for child in children:
+            tools.mutGaussian(child, mu=0, sigma=self._steps, indpb=MUTATION_RATE)
+        return children
+
+
+@contextmanager
+def _global_random_from(rng: torch.Generator) -> Iterator[None]:
+    """DEAP draws from the global `random`: lend it a stream, and put back what it had."""
+    state = random.getstate()
+    random.seed(int(torch.randint(2**62, (), generator=rng, device=rng.device)))
+    try:
+        yield
+    finally:
+        random.setstate(state)

@@ -1,0 +1,88 @@
+"""Search the space for the designs that an acquisition function values most."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sparring.gp.rprop import ascend
+from sparring.gp.subset import take
+from sparring.study.space import Space
+
+Merit = Callable[[Tensor], Tensor]
+"""From designs `runs × m × d` to `runs × m`; higher is better."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """How many designs to look at."""
+
+    anywhere: int
+    """Candidates from the whole space."""
+    nearby: int
+    """Candidates around the best designs so far."""
+    leaders: int
+    """How many candidates survive each stage."""
+    radii: tuple[float, ...]
+    """The reach of each round of refinement."""
+    refinements: int
+    """Candidates around the leaders, in each round."""
+    gradient_steps: int = 0
+
+
+THOROUGH = Search(1024, 1024, leaders=12, radii=(0.3, 0.1), refinements=240, gradient_steps=20)
+QUICK = Search(32, 48, leaders=2, radii=(0.15, 0.06), refinements=20)
+
+
+def maximise(
+    merit: Merit, space: Space, anchors: Tensor, search: Search, rng: torch.Generator
+) -> Tensor:
+    """Feasible designs `runs × leaders × d`, best first. `anchors` are `runs × k × d`."""
+    anywhere = space.sample((len(anchors), search.anywhere), rng)
+    candidates = torch.cat([anywhere, _around(anchors, search.nearby, 0.4, space, rng)], dim=1)
+    values, rows = merit(candidates).topk(search.leaders)
+    leaders = take(candidates, rows)
+
+    def challenged_by(challengers: Tensor) -> tuple[Tensor, Tensor]:
+        best, rows = torch.cat([values, merit(challengers)], dim=1).topk(search.leaders)
+        return take(torch.cat([leaders, challengers], dim=1), rows), best
+
+    for radius in search.radii:
+        leaders, values = challenged_by(_around(leaders, search.refinements, radius, space, rng))
+    if search.gradient_steps and not all(space.levels):
+        leaders, values = challenged_by(_climb(merit, space, leaders, search.gradient_steps))
+    return leaders
+
+
+def _around(
+    centres: Tensor, count: int, radius: float, space: Space, rng: torch.Generator
+) -> Tensor:
+    """`runs × count × d` perturbations of `runs × k × d`, from a tenth of `radius` up to it.
+
+    Some move every coordinate and some only a few, since in many dimensions a move of them all
+    is seldom an improvement (Regis and Shoemaker, 2013).
+    """
+    runs, k, d = centres.shape
+    centres = centres[:, torch.arange(count, device=space.device) % k]
+    length, sparsity = space.uniform((2, runs, count, 1), rng)
+    lots = space.uniform(centres.shape, rng)
+    moved = lots <= torch.maximum(d**-sparsity, lots.amin(-1, keepdim=True))
+    # An integer must reach its neighbour, and a choice any other.
+    shortest = centres.new_tensor(
+        [
+            0.5 if choice else 0.7 / n if n else 0
+            for n, choice in zip(space.levels, space.choices, strict=True)
+        ]
+    )
+    step = torch.maximum(radius * 0.1**length, shortest) * space.normal(centres.shape, rng)
+    return space.project(centres + moved * step)
+
+
+def _climb(merit: Merit, space: Space, designs: Tensor, steps: int) -> Tensor:
+    def gradient(x: Tensor) -> Tensor:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return torch.autograd.grad(merit(x).sum(), x)[0]
+
+    return ascend(gradient, designs, space.project, steps, first_step=0.02)

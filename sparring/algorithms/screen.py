@@ -1,0 +1,76 @@
+"""The last step of every proposal: pass over designs that were tried, or are likely to fail."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.protocol import Problem
+from sparring.algorithms.surrogate import Surrogate
+from sparring.gp.subset import take
+
+SAME = 1e-6
+"""Designs that differ by less than this in every coordinate are one design."""
+SAFE = 0.8
+"""A design is safe if its chance of success is this share of the safest known design's."""
+NUDGES = 24
+
+
+class Screen:
+    """Turns what an algorithm would like to try into what is worth trying."""
+
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        self._space = problem.space
+        self._archive = archive
+        self._failures = Surrogate(problem)
+
+    def pick(self, wishes: Tensor, rng: torch.Generator, pending: Sequence[Query]) -> Query:
+        """The first new and safe design among `wishes` (`runs × m × d`, feasible, best first).
+
+        Failing that, one near the first wish; then the safest new design. A design is repeated
+        only when the space has no other.
+        """
+        taken = torch.cat([self._archive.x, *(query.design[:, None] for query in pending)], dim=1)
+        risk = self.risk()
+
+        def best_of(designs: Tensor) -> tuple[Tensor, Tensor]:
+            repeated = (torch.cdist(designs, taken, p=math.inf) < SAME).any(-1)
+            flaw, first = risk(designs).masked_fill(repeated, torch.inf).min(1, keepdim=True)
+            return take(designs, first), flaw
+
+        design, flaw = best_of(wishes)
+        if flaw.any():
+            design, flaw = best_of(torch.cat([design, self._nudges(wishes[:, :1], rng)], dim=1))
+        if flaw.isinf().any() and self._space.size is not None:
+            # One more design than were ever taken must include a new one.
+            grid = self._space.grid()[: taken.shape[1] + 1].expand(len(design), -1, -1)
+            design, _ = best_of(torch.cat([design, grid], dim=1))
+        return Query(design[:, 0])
+
+    def risk(self) -> Callable[[Tensor], Tensor]:
+        """A function from `runs × m × d` to `runs × m`: 0 if safe, else the log chance it lacks.
+
+        The chance comes from a Gaussian process on which evaluations failed. Failures that strike
+        anywhere alike make no design unsafe. Until one succeeds, the least known design is safest.
+        """
+        failed = ~self._archive.y.isfinite()
+        if not failed.any():
+            return lambda designs: designs.new_zeros(designs.shape[:2])
+        gp = self._failures.fit(self._archive.x, failed.to(self._space.dtype))
+
+        def log_chance(features: Tensor) -> Tensor:
+            mean, variance = gp.predict(features)
+            return torch.special.log_ndtr((0.5 - mean) / (variance + gp.noise[:, None] ** 2).sqrt())
+
+        safest = log_chance(gp.posterior.x).amax(1, keepdim=True)
+        enough = (safest + math.log(SAFE)).masked_fill(failed.all(1, keepdim=True), 0)
+        return lambda designs: (enough - log_chance(self._space.features(designs))).relu()
+
+    def _nudges(self, design: Tensor, rng: torch.Generator) -> Tensor:
+        """Designs ever further from `runs × 1 × d`, ending with some from anywhere."""
+        space, runs = self._space, len(design)
+        radii = torch.logspace(-2, -0.3, NUDGES, device=space.device, dtype=space.dtype)
+        near = space.project(design + radii[:, None] * space.normal((runs, NUDGES, space.d), rng))
+        return torch.cat([near, space.sample((runs, NUDGES), rng)], dim=1)

@@ -1,0 +1,103 @@
+"""Fit a Gaussian process to each run of a batch. A fit never raises."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sparring.gp.kernel import NOISE, Kernel
+from sparring.gp.posterior import Posterior
+from sparring.gp.rprop import ascend
+from sparring.gp.scaling import Scaling, tame
+from sparring.gp.subset import choose_rows, take
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much a fit may cost."""
+
+    rows: int
+    """The most rows to condition on."""
+    tuning_rows: int
+    """The most rows to tune the hyperparameters on."""
+    steps: int
+    """Gradient steps from each start."""
+    starts: tuple[float, ...] = (NOISE,)
+    """The noise variances to start from: data can often be read as rough or as noisy."""
+
+
+THOROUGH = Effort(rows=512, tuning_rows=256, steps=35, starts=(1e-3, 0.3))
+QUICK = Effort(rows=128, tuning_rows=128, steps=15)
+
+
+@dataclass(frozen=True)
+class GP:
+    """A fitted Gaussian process, which answers in the units and dtype of the values it was given."""
+
+    posterior: Posterior
+    """Of the standardised values, given the chosen `rows`."""
+    scaling: Scaling
+    x: Tensor
+    """`runs × n × f`: every row, chosen or not."""
+    rows: Tensor
+    """`runs × k`: the rows that it conditions on."""
+    dtype: torch.dtype
+
+    @property
+    def noise(self) -> Tensor:
+        """`runs`: the standard deviation of an observation about the function."""
+        return (self.posterior.kernel.noise.sqrt() * self.scaling.spread[:, 0]).to(self.dtype)
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The function's mean and variance (without the noise), `runs × m`, at `runs × m × f`."""
+        return self._restore(*self.posterior.predict(x))
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """As `predict`, `runs × n`, at each row without the help of that row's own value."""
+        mean, variance = self.posterior.predict(self.x)
+        unused = self.posterior.y.isnan()
+        for whole, held_out in zip((mean, variance), self.posterior.leave_one_out(), strict=True):
+            whole.scatter_(1, self.rows, torch.where(unused, whole.gather(1, self.rows), held_out))
+        return self._restore(mean, variance)
+
+    def _restore(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.scaling.restore(mean, variance)
+        return mean.to(self.dtype), variance.to(self.dtype)
+
+
+def fit_gp(x: Tensor, y: Tensor, effort: Effort = THOROUGH, start: Kernel | None = None) -> GP:
+    """Fit features `runs × n × f` to values `runs × n`, where NaN marks a row to ignore.
+
+    The hyperparameters are the most probable ones that `effort` finds, from `start` if given.
+    """
+    if y.shape[1] == 0:
+        x, y = pad(x, (0, 0, 0, 1)), pad(y, (0, 1), value=torch.nan)
+    values = y.masked_fill(~(y + x.sum(-1)).isfinite(), torch.nan)
+    x = x.nan_to_num(0, 0, 0)
+    rows = choose_rows(x, values, effort.rows)
+    chosen, values = take(x, rows), tame(values.gather(1, rows))
+    scaling = Scaling.of(values)
+    values = scaling.standardise(values).to(x.dtype)
+    kernel = start if start and not effort.steps else _tune(chosen, values, effort, start)
+    return GP(Posterior.of(kernel, chosen, values), scaling, x, rows, y.dtype)
+
+
+def _tune(x: Tensor, y: Tensor, effort: Effort, start: Kernel | None) -> Kernel:
+    """Climb the evidence from every start in one batch, and keep each run's best."""
+    runs = len(y)
+    starts = [start] if start else [Kernel.typical(x, noise) for noise in effort.starts]
+    rows = choose_rows(x, y, effort.tuning_rows)
+    x, y = take(x, rows).repeat(len(starts), 1, 1), y.gather(1, rows).repeat(len(starts), 1)
+    logs = ascend(
+        gradient=lambda logs: Posterior.of(Kernel(logs), x, y).evidence_gradient(),
+        start=torch.cat([kernel.logs for kernel in starts]),
+        project=lambda logs: Kernel(logs).bounded().logs,
+        steps=effort.steps,
+        first_step=0.15 if start else 0.4,
+    )
+    if len(starts) == 1:
+        return Kernel(logs)
+    evidence = Posterior.of(Kernel(logs), x, y).log_evidence().nan_to_num(-torch.inf)
+    winner = evidence.view(-1, runs).argmax(0)
+    return Kernel(logs[winner * runs + torch.arange(runs, device=logs.device)])

@@ -1,0 +1,109 @@
+"""Exact inference at given hyperparameters, on standardised values.
+
+Equation numbers are those of Rasmussen and Williams (2006).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from sparring.gp.kernel import Kernel
+
+JITTERS = (1e-5, 1e-3, 1e-1)
+CHUNK = 2**19
+"""The most covariances that a prediction holds at once: few enough to stay in the cache."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A Gaussian process with a constant mean, given its observations."""
+
+    kernel: Kernel
+    x: Tensor
+    """`runs × n × f`."""
+    y: Tensor
+    """`runs × n`, NaN in a row that is ignored."""
+    whitener: Tensor
+    """`runs × n × n`: the inverse of the Cholesky factor, zero in the rows that are ignored."""
+    constant: Tensor
+    """`runs × 1`: the prior mean, by generalised least squares, so a cluster counts as one."""
+    alpha: Tensor
+    """`runs × n`: K⁻¹(y − constant)."""
+
+    @classmethod
+    def of(cls, kernel: Kernel, x: Tensor, y: Tensor) -> Self:
+        used = y.isfinite().to(x.dtype)
+        whitener = _whitener(kernel, x, used)
+        ones, values = (torch.stack([used, y.nan_to_num()], dim=1) @ whitener.mT).unbind(1)
+        weight = ones.square().sum(1, keepdim=True).clamp_min(1e-12)
+        constant = (ones * values).sum(1, keepdim=True) / weight
+        alpha = ((values - constant * ones)[:, None] @ whitener)[:, 0]
+        return cls(kernel, x, y, whitener, constant, alpha)
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The function's mean and variance, `runs × m` each, at `runs × m × f`."""
+        chunks = x.split(max(32, CHUNK // self.y.numel()), dim=1)
+        means, variances = zip(*map(self._predict, chunks), strict=True)
+        return torch.cat(means, dim=1), torch.cat(variances, dim=1)
+
+    def fitted(self) -> Tensor:
+        """`runs × n`: the mean at each row, NaN where it is ignored."""
+        return self.y - self.kernel.noise[:, None] * self.alpha
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The function's mean and variance at each row that is used, given the others (5.12)."""
+        variance = 1 / self.whitener.square().sum(1)
+        return self.y - self.alpha * variance, self._floor(variance - self.kernel.noise[:, None])
+
+    def believing(self, x: Tensor, where: Tensor) -> Self:
+        """As if the mean had been observed at `x` (`runs × m × f`), `where` (`runs × m`) is true.
+
+        The mean stays and the variance shrinks: the kriging believer (Ginsbourger et al., 2010).
+        """
+        y = self.predict(x)[0].masked_fill(~where, torch.nan)
+        return self.of(self.kernel, torch.cat([self.x, x], dim=1), torch.cat([self.y, y], dim=1))
+
+    def log_evidence(self) -> Tensor:
+        """`runs`: the log marginal likelihood (5.8) plus the log prior, up to a constant."""
+        misfit = ((self.y - self.constant) * self.alpha).nansum(1)
+        pivots = self.whitener.diagonal(dim1=1, dim2=2).masked_fill(self.y.isnan(), 1)
+        return pivots.log().sum(1) - misfit / 2 + self.kernel.log_prior()[0]
+
+    def evidence_gradient(self) -> Tensor:
+        """The gradient of `log_evidence` in the kernel's `logs` (5.9)."""
+        weights = self.alpha[:, :, None] * self.alpha[:, None]
+        weights.baddbmm_(self.whitener.mT, self.whitener, alpha=-1)
+        return self.kernel.pull_back(self.x, weights) / 2 + self.kernel.log_prior()[1]
+
+    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        covariance = self.kernel(x, self.x).mT
+        mean = self.constant + (self.alpha[:, None] @ covariance)[:, 0]  # (2.25)
+        explained = (self.whitener @ covariance).square_().sum(1)  # (2.26)
+        return mean, self._floor(self.kernel.signal[:, None] - explained)
+
+    def _floor(self, variance: Tensor) -> Tensor:
+        return variance.clamp_min(10 * torch.finfo(variance.dtype).eps)
+
+
+def _whitener(kernel: Kernel, x: Tensor, used: Tensor) -> Tensor:
+    covariance = kernel(x, x)
+    if not used.all():
+        covariance *= used[:, :, None] * used[:, None]
+    diagonal = (kernel.signal + kernel.noise)[:, None]
+    covariance.diagonal(dim1=1, dim2=2).copy_(diagonal)
+    return torch.linalg.solve_triangular(_cholesky(covariance), used.diag_embed(), upper=False)
+
+
+def _cholesky(covariance: Tensor) -> Tensor:
+    """A factor for every run. One that resists all jitter treats its rows as independent."""
+    factor, info = torch.linalg.cholesky_ex(covariance)
+    if not info.any():
+        return factor
+    diagonal = covariance.diagonal(dim1=1, dim2=2).diag_embed()
+    for jitter in JITTERS:
+        failed = info != 0
+        retried = torch.linalg.cholesky_ex(covariance[failed] + jitter * diagonal[failed])
+        factor[failed], info[failed] = retried
+    return torch.where(info[:, None, None] == 0, factor, diagonal.sqrt())
