@@ -1,0 +1,102 @@
+"""The `command` simulator: any program that reads a design as JSON and prints its result."""
+
+import json
+import os
+import reprlib
+import shutil
+import signal
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sparring.simulators.functions import in_turn
+from sparring.simulators.outputs import MAX_ERROR, MAX_OUTPUT, checked, failed
+from sparring.simulators.programs import run_program
+from sparring.simulators.protocol import Round, State
+from sparring.study.spec import Study
+
+_PLACE = ("simulator", "command")
+
+
+@dataclass(frozen=True)
+class CommandSimulator:
+    """Runs the program once a round, in the study's folder and with no shell."""
+
+    command: tuple[str, ...]
+    timeout: float | None
+    study: Study
+    stop: threading.Event = field(default_factory=threading.Event)
+    """Setting it ends the calls in progress, which raise Interrupted."""
+
+    def advance(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seeds: Sequence[int],
+        keys: Sequence[str],
+    ) -> Iterator[Round]:
+        return in_turn(self._play, state, design, seeds)
+
+    def _play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+        request = json.dumps({"design": dict(design), "seed": seed}) + "\n"
+        try:
+            ended = run_program(self.command, request, self.study.folder, self.timeout, self.stop)
+        except OSError as error:  # The program never ran, so there is nothing to charge.
+            raise self.study.error(
+                _PLACE,
+                f"{self.command[0]} cannot be started: {error.strerror}. "
+                "If it is a script, check its #! line or put its interpreter first.",
+            ) from None
+        if ended.status is None:
+            outcome = failed(f"the command was stopped at its timeout of {self.timeout:g} s")
+        elif ended.status:
+            outcome = failed(f"the command {how_it_ended(ended.status)}")
+        else:
+            outcome = _read(ended.stdout, self.study)
+        if outcome.error and (tail := ended.stderr.strip()[-MAX_ERROR // 2 :]):
+            return failed(f"{outcome.error}\nIts standard error ended with:\n{tail}")
+        return outcome
+
+
+def open_command(command: Sequence[str], timeout: float | None, study: Study) -> CommandSimulator:
+    """Refuses a program that is missing or may not be run."""
+    program = command[0]
+    beside = (study.folder / program).absolute()
+    if found := shutil.which(str(beside) if os.sep in program else program):
+        return CommandSimulator((str(Path(found).absolute()), *command[1:]), timeout, study)
+    if beside.is_file() and os.access(beside, os.X_OK):
+        problem = f'{program} is not on the PATH. Did you mean "./{program}"?'
+    elif beside.is_file():
+        problem = f"{beside} is not executable. Run chmod +x on it, or put its interpreter first."
+    elif " " in program:
+        problem = f"there is no program {program!r}. No shell is used: list each argument apart."
+    elif os.sep in program:
+        problem = f"there is no program {beside}. Paths are relative to the study file."
+    else:
+        problem = f"{program} is not on the PATH. Install it, or give its path."
+    raise study.error(_PLACE, problem)
+
+
+def how_it_ended(status: int) -> str:
+    """A process's return code, in words."""
+    if status < 0:
+        return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+    return f"exited with status {status}"
+
+
+def _read(stdout: str, study: Study) -> Round:
+    """The result on the last line that is not blank. A progress bar's return starts a line too."""
+    line = stdout.rstrip().replace("\r", "\n").rpartition("\n")[2].removeprefix("\ufeff")
+    if len(line) > MAX_OUTPUT:
+        return failed(f"the command's last line is over the limit of {MAX_OUTPUT:,} characters")
+    for parse in (float, json.loads):  # JSON alone would refuse ".5" and "+1.E3".
+        try:
+            output = parse(line)
+        except (ValueError, RecursionError):
+            continue
+        return checked(output, study)
+    return failed(
+        f"the command's last line is {reprlib.repr(line)}; it must be a number or a JSON object"
+    )

@@ -1,0 +1,63 @@
+"""Imports the user's Python file by its path, whatever it is called."""
+
+import hashlib
+import importlib
+import sys
+from pathlib import Path
+from types import ModuleType
+
+_added: list[Path] = []
+"""The folder that was last added to `sys.path`, if any."""
+
+
+def import_file(path: Path) -> ModuleType:
+    """Run the file once, under a name of its own, so that it hides no other module.
+
+    It can import the files beside it: as `import helper`, or as `from . import queue` where the
+    standard library or an installed package has taken the name.
+    """
+    path = path.resolve()
+    source = path.read_bytes()
+    _search_in(path.parent)
+    name = f"_sparring_{hashlib.blake2b(bytes(path) + source, digest_size=8).hexdigest()}"
+    if name in sys.modules:
+        return sys.modules[name]
+    module = ModuleType(name)
+    module.__file__, module.__package__, module.__path__ = str(path), name, [str(path.parent)]
+    sys.modules[name] = module  # Dataclasses and pydantic look their module up while it runs.
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+def _search_in(folder: Path) -> None:
+    """Put the folder last on `sys.path`, in place of the previous study's."""
+    if _added and _added != [folder]:
+        _forget(_added.pop())
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+        _added[:] = [folder]
+    importlib.invalidate_caches()
+
+
+def _forget(folder: Path) -> None:
+    """Free the names of the modules that were found in the folder. They go on working."""
+    found = {name for name, module in list(sys.modules.items()) if _found_in(folder, name, module)}
+    for name in list(sys.modules):
+        if name.partition(".")[0] in found:
+            del sys.modules[name]
+    if str(folder) in sys.path:
+        sys.path.remove(str(folder))
+
+
+def _found_in(folder: Path, name: str, module: ModuleType) -> bool:
+    if "." in name or name == "__main__":
+        return False
+    spec = getattr(module, "__spec__", None)
+    if spec is None:
+        return False
+    places = spec.submodule_search_locations or [spec.origin or ""]
+    return any(Path(place).parent == folder for place in places)

@@ -1,0 +1,129 @@
+"""From a study to its simulator. Whatever is wrong is refused here, before anything is spent."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any
+
+from sparring.errors import InputError
+from sparring.simulators.command import open_command
+from sparring.simulators.functions import FunctionSimulator
+from sparring.simulators.imports import import_file
+from sparring.simulators.outputs import finite, own_traceback
+from sparring.simulators.protocol import Simulator, State
+from sparring.simulators.testbed import testbed_function
+from sparring.study.spec import Study
+
+if TYPE_CHECKING:
+    from sparring.llm.client import LLM
+
+Cost = Callable[[Mapping[str, Any], State], float]
+
+_PARAMETERS = {
+    "python": ("design", "seed"),
+    "step": ("state", "design", "seed"),
+    "cost": ("design", "state"),
+}
+
+
+def open_simulator(
+    study: Study, llm: "LLM | None", function: Callable[..., object] | None = None
+) -> Simulator:
+    """The study's simulator, or `function` in its place when that is passed from Python."""
+    if function is not None:
+        if fault := _signature_fault(function, "step" if study.chain else "python"):
+            raise InputError(f"The simulator {fault}")
+        return FunctionSimulator(function, study)
+    entry = study.simulator
+    if entry is None:
+        raise study.error(
+            ("simulator",),
+            'the study has no simulator. Add [simulator] with python = "file.py:name".',
+        )
+    if entry.command:
+        return open_command(entry.command, entry.timeout, study)
+    if entry.simopt:
+        return FunctionSimulator(testbed_function(entry.simopt, entry.replications, study), study)
+    key, reference = ("step", entry.step) if entry.step else ("python", entry.python)
+    assert reference is not None
+    target = _load(study, key, reference)
+    return FunctionSimulator(_callable(target, study, key, reference), study)
+
+
+def load_cost(study: Study) -> Cost | None:
+    """The study's `cost(design, state)`, if it has one. It raises InputError when it fails."""
+    reference = study.simulator.cost if study.simulator else None
+    if reference is None:
+        return None
+    function = _callable(_load(study, "cost", reference), study, "cost", reference)
+
+    def cost(design: Mapping[str, Any], state: State) -> float:
+        try:
+            return finite(function(dict(design), deepcopy(state)), "the cost")
+        except (Exception, SystemExit) as error:
+            problem = f"{reference} failed at {dict(design)}:\n{own_traceback(error)}"
+            raise study.error(("simulator", "cost"), problem) from None
+
+    return cost
+
+
+def _load(study: Study, key: str, reference: str) -> object:
+    """The object that "file.py:name" refers to."""
+    place = ("simulator", key)
+    file, _, name = reference.rpartition(":")
+    path = study.folder / file
+    if not path.is_file():
+        files = [other.name for other in sorted(path.parent.glob("*.py"))]
+        hint = _suggestion(path.name, files) or "Paths are relative to the study file."
+        raise study.error(place, f"there is no file {path}. {hint}")
+    try:
+        module = import_file(path)
+    except (Exception, SystemExit) as error:
+        raise study.error(place, f"{file} cannot be imported:\n{own_traceback(error)}") from None
+    if not hasattr(module, name):
+        names = [other for other in vars(module) if not other.startswith("_")]
+        hint = _suggestion(name, names) or f"Define {name}({', '.join(_PARAMETERS[key])}) in it."
+        raise study.error(place, f"{file} has no {name!r}. {hint}")
+    return getattr(module, name)
+
+
+def _suggestion(word: str, known: list[str]) -> str:
+    return "".join(f"Did you mean {near!r}?" for near in get_close_matches(word, known, n=1))
+
+
+def _callable(target: Any, study: Study, key: str, reference: str) -> Callable[..., object]:
+    if fault := _signature_fault(target, key):
+        raise study.error(("simulator", key), f"{reference} {fault}")
+    return target
+
+
+def _signature_fault(function: object, key: str) -> str | None:
+    """Why `function` cannot be called in the way that the study's `key` promises."""
+    expected = _PARAMETERS[key]
+    wanted = f"({', '.join(expected)})"
+    if not callable(function):
+        return f"must be a function of {wanted}, but its type is {type(function).__name__}."
+    if inspect.iscoroutinefunction(function):
+        return f"is async. Wrap it in a plain function of {wanted} that calls asyncio.run."
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # Compiled functions need not have one.
+        return None
+    names = tuple(signature.parameters)
+    if _accepts(signature, expected):
+        return None
+    fault = f"takes ({', '.join(names)}), but it must take {wanted}, by position."
+    other = {"python": "step", "step": "python"}.get(key)
+    if other and names == _PARAMETERS[other]:
+        fault += f" Did you mean `{other} =` instead of `{key} =`?"
+    return fault
+
+
+def _accepts(signature: inspect.Signature, expected: tuple[str, ...]) -> bool:
+    """Whether the call binds, and no argument lands in a parameter named after another."""
+    try:
+        arguments = signature.bind(*expected).arguments
+    except TypeError:
+        return False
+    return all(name == value for name, value in arguments.items() if name in expected)

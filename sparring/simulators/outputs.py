@@ -1,0 +1,113 @@
+"""The one path that validates what any simulator returned, and words its failures."""
+
+import json
+import math
+import reprlib
+import traceback
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from sparring.simulators.protocol import Round, State
+from sparring.study.spec import Study
+
+MAX_OUTPUT = 1_000_000
+"""Characters in a state, written as JSON, or in a command's last line."""
+MAX_ERROR = 4_000
+"""Characters that are kept of a failure's message."""
+
+
+def checked(output: object, study: Study) -> Round:
+    """The round that `output` stands for: a failed one if it is not what the study promised.
+
+    A chain's state is returned as it would be read back from the journal, so that a resumed run
+    equals an unbroken one. Of a plain simulator's result, only the study's own names are kept.
+    """
+    try:
+        return Round(_next_state(output, study) if study.chain else _result(output, study))
+    except ValueError as fault:
+        return failed(str(fault))
+
+
+def failed(message: str) -> Round:
+    """A failed round, with a message that is short enough to keep and safe to store."""
+    if len(message) > MAX_ERROR:
+        message = f"{message[: MAX_ERROR // 2]}\n[…]\n{message[-MAX_ERROR // 2 :]}"
+    return Round(error=message.encode(errors="backslashreplace").decode())
+
+
+def own_traceback(error: BaseException) -> str:
+    """The traceback of an error in the user's code, without the frames that called it."""
+    frames = error.__traceback__
+    while frames and Path(frames.tb_frame.f_code.co_filename).parent == Path(__file__).parent:
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+
+
+def finite(value: object, name: str) -> float:
+    """`value` as a float. Raises ValueError, which calls it `name`, unless it is one number."""
+    number = _number(value, name)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} is {number}; it must be a finite number")
+    return number
+
+
+def _number(value: Any, name: str) -> float:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+        while isinstance(value, list) and len(value) == 1:
+            (value,) = value
+    if not isinstance(value, Real | Decimal):
+        raise ValueError(f"{name} is {reprlib.repr(value)}; it must be a number")
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
+def _result(output: object, study: Study) -> State:
+    """The objective, and the internals that have a value."""
+    objective = study.objective.name
+    values = output if isinstance(output, Mapping) else {objective: output}
+    if objective not in values:
+        raise ValueError(
+            f"the result holds no {objective!r}; its keys are {reprlib.repr(list(values))}"
+        )
+    result = {objective: finite(values[objective], f"the objective {objective!r}")}
+    for name in study.internals:
+        if values.get(name) is not None:
+            number = _number(values[name], f"the internal {name!r}")
+            if math.isfinite(number):
+                result[name] = number
+    return result
+
+
+def _next_state(output: object, study: Study) -> State:
+    if not isinstance(output, Mapping):
+        raise ValueError(
+            f"the step returned {reprlib.repr(output)}; it must return the next state, "
+            f"a dict that holds {study.objective.name!r}"
+        )
+    _result(output, study)  # First, so that a NaN objective is called by its name.
+    try:
+        text = json.dumps(_plain(output), allow_nan=False)
+    except (TypeError, ValueError, RecursionError) as fault:
+        raise ValueError(f"the state cannot be written as JSON: {fault}") from None
+    if len(text) > MAX_OUTPUT:
+        raise ValueError(
+            f"the state takes {len(text):,} characters as JSON; the limit is {MAX_OUTPUT:,}"
+        )
+    state = json.loads(text)
+    _result(state, study)  # An array of one number was a number above, but is a list now.
+    return state
+
+
+def _plain(value: Any) -> Any:
+    """`value` with its NumPy and torch scalars and arrays as Python's numbers and lists."""
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    return value.tolist() if hasattr(value, "tolist") else value

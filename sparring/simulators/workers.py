@@ -1,0 +1,168 @@
+"""Runs a Python simulator in worker processes, so that calls overlap and a crash costs one."""
+
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import Pipe
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+
+from sparring.errors import InputError
+from sparring.simulators.command import CommandSimulator, how_it_ended
+from sparring.simulators.functions import FunctionSimulator, in_turn
+from sparring.simulators.loading import open_simulator
+from sparring.simulators.outputs import failed
+from sparring.simulators.programs import POLL, give_up_if, process_group
+from sparring.simulators.protocol import Round, Simulator, State
+from sparring.study.spec import Study
+
+if TYPE_CHECKING:
+    from sparring.llm.client import LLM
+
+# Not multiprocessing's spawn, which would run the user's script again in every worker.
+_START = (
+    "import sys; sys.path[:] = sys.argv[2:];"
+    "from sparring.simulators.serving import serve; serve(int(sys.argv[1]))"
+)
+
+
+@contextmanager
+def open_workers(
+    study: Study, llm: "LLM | None", count: int, function: Callable[..., object] | None = None
+) -> Iterator[Simulator]:
+    """As `open_simulator`, for `count` threads that call `advance` at once.
+
+    A function runs in `count` processes. A command is a process already, and a society waits on
+    its LLM. Leaving the block ends the processes, and calls still in them raise Interrupted.
+    """
+    simulator = open_simulator(study, llm, function)
+    with ExitStack() as stack:
+        if isinstance(simulator, CommandSimulator):
+            stack.callback(simulator.stop.set)
+        elif isinstance(simulator, FunctionSimulator):
+            simulator = _Pool(_pack(study, function), count)
+            stack.callback(simulator.close)
+            simulator.start()
+        yield simulator
+
+
+def _pack(study: Study, function: Callable[..., object] | None) -> bytes:
+    try:
+        return cloudpickle.dumps((study, function))
+    except (pickle.PicklingError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"The simulator cannot be sent to worker processes: {error}. "
+            "Create that object inside the function, or use one worker."
+        ) from None
+
+
+class _Pool:
+    """Lends each round to whichever worker is idle."""
+
+    def __init__(self, simulator: bytes, count: int) -> None:
+        self._stop = threading.Event()
+        self._workers = [_Worker(simulator, self._stop) for _ in range(count)]
+        self._idle: SimpleQueue[_Worker] = SimpleQueue()
+        for worker in self._workers:
+            self._idle.put(worker)
+
+    def start(self) -> None:
+        for worker in self._workers:
+            worker.launch()
+        for worker in self._workers:
+            worker.load()
+
+    def advance(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seeds: Sequence[int],
+        keys: Sequence[str],
+    ) -> Iterator[Round]:
+        return in_turn(self._play, state, design, seeds)
+
+    def _play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+        worker = self._idle.get()
+        try:
+            give_up_if(self._stop)
+            return worker.play(state, design, seed)
+        finally:
+            self._idle.put(worker)
+
+    def close(self) -> None:
+        self._stop.set()
+        for worker in [self._idle.get() for _ in self._workers]:
+            worker.retire()
+            self._idle.put(worker)  # A thread that is still queueing must wake, to give up.
+
+
+class _Worker:
+    """One process at a time, in a group of its own. One thread uses it at a time."""
+
+    def __init__(self, simulator: bytes, stop: threading.Event) -> None:
+        self._simulator, self._stop = simulator, stop
+        self._resources = ExitStack()
+        self._launched = False
+
+    def launch(self) -> None:
+        self._pipe, theirs = Pipe()
+        self._resources.enter_context(self._pipe)
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-u", "-c", _START, str(theirs.fileno()), *map(str, sys.path)],
+                stdin=subprocess.DEVNULL,
+                stdout=2,
+                pass_fds=[theirs.fileno()],
+                process_group=self._resources.enter_context(process_group()),
+            )
+        self._resources.callback(self._process.wait)
+        self._resources.callback(self._process.kill)
+        self._launched = True
+
+    def load(self) -> None:
+        if self._ask(self._simulator) is None:
+            raise InputError(
+                f"A worker {how_it_ended(self._process.returncode)} while loading the simulator. "
+                "See its output above, or use one worker."
+            )
+
+    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+        if self._process.poll() is not None:
+            self._resources.close()
+            self.launch()
+            self.load()
+        if (outcome := self._ask((state, dict(design), seed))) is None:
+            return failed(f"the simulator's process {how_it_ended(self._process.returncode)}")
+        return outcome
+
+    def _ask(self, request: object) -> Any:
+        """The process's answer, or None if it died instead. An exception in answer is raised."""
+        try:
+            self._pipe.send(request)
+            while not self._pipe.poll(POLL):
+                give_up_if(self._stop)
+                if self._process.poll() is not None:  # A child of its own holds the pipe open.
+                    raise EOFError
+            answer = self._pipe.recv()
+            if isinstance(answer, BaseException):
+                raise answer
+        except (EOFError, OSError):
+            self.retire()
+            return None
+        except BaseException:
+            self._resources.close()  # Or its late answer would be taken for the next round's.
+            raise
+        return answer
+
+    def retire(self) -> None:
+        """Give the process a moment to end by itself, so that it flushes its files."""
+        with self._resources:
+            if self._launched:
+                self._pipe.close()
+                with suppress(subprocess.TimeoutExpired):
+                    self._process.wait(2)
