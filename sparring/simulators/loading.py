@@ -4,19 +4,19 @@ import inspect
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from sparring.agents.society import Society
 from sparring.errors import InputError
+from sparring.llm.client import LLM
 from sparring.simulators.command import open_command
 from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.imports import import_file
 from sparring.simulators.outputs import finite, own_traceback
 from sparring.simulators.protocol import Simulator, State
+from sparring.simulators.society import SocietySimulator
 from sparring.simulators.testbed import testbed_function
 from sparring.study.spec import Study
-
-if TYPE_CHECKING:
-    from sparring.llm.client import LLM
 
 Cost = Callable[[Mapping[str, Any], State], float]
 
@@ -28,7 +28,7 @@ _PARAMETERS = {
 
 
 def open_simulator(
-    study: Study, llm: "LLM | None", function: Callable[..., object] | None = None
+    study: Study, llm: LLM | None, function: Callable[..., object] | None = None
 ) -> Simulator:
     """The study's simulator, or `function` in its place when that is passed from Python."""
     if function is not None:
@@ -48,6 +48,10 @@ def open_simulator(
     key, reference = ("step", entry.step) if entry.step else ("python", entry.python)
     assert reference is not None
     target = _load(study, key, reference)
+    if isinstance(target, Society):
+        if not study.chain:
+            raise study.error(("simulator", key), "a Society plays rounds. Write `step =` instead.")
+        return SocietySimulator(target, study, llm)
     return FunctionSimulator(_callable(target, study, key, reference), study)
 
 

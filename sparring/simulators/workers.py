@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import Pipe
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cloudpickle
 
 from sparring.errors import InputError
+from sparring.llm.client import LLM
 from sparring.simulators.command import CommandSimulator, how_it_ended
 from sparring.simulators.functions import FunctionSimulator, in_turn
 from sparring.simulators.loading import open_simulator
@@ -20,9 +21,6 @@ from sparring.simulators.outputs import failed
 from sparring.simulators.programs import POLL, give_up_if, process_group
 from sparring.simulators.protocol import Round, Simulator, State
 from sparring.study.spec import Study
-
-if TYPE_CHECKING:
-    from sparring.llm.client import LLM
 
 # Not multiprocessing's spawn, which would run the user's script again in every worker.
 _START = (
@@ -33,7 +31,7 @@ _START = (
 
 @contextmanager
 def open_workers(
-    study: Study, llm: "LLM | None", count: int, function: Callable[..., object] | None = None
+    study: Study, llm: LLM | None, count: int, function: Callable[..., object] | None = None
 ) -> Iterator[Simulator]:
     """As `open_simulator`, for `count` threads that call `advance` at once.
 
