@@ -31,6 +31,12 @@ class Constraint:
         over = sum(c * exact(design[name]) for name, c in self.coefficients.items()) - self.bound
         return abs(over) if self.equality else max(over, Fraction(0))
 
+    def nearly_met(self, design: Mapping[str, float]) -> bool:
+        """Whether the design meets the constraint, but for rounding in the 12th digit."""
+        terms = [float(c) * design[name] for name, c in self.coefficients.items()]
+        over = sum(terms) - float(self.bound)
+        return (abs(over) if self.equality else over) <= 1e-12 * sum(map(abs, terms))
+
 
 def exact(number: float) -> Fraction:
     """A number as it is written, so that 0.1 is one tenth."""

@@ -1,6 +1,7 @@
 """Small pieces of the messages that refuse a study or its history."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -26,5 +27,5 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def plain(name: str) -> str:
-    """A name as it is compared with a column's: whatever its case and the spaces in it."""
-    return " ".join(name.split()).casefold()
+    """A name as it is compared with a column's: whatever its case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").split()).casefold()

@@ -1,0 +1,60 @@
+"""Numbers as people write them, with a decimal point or a decimal comma."""
+
+import re
+from collections.abc import Iterable
+
+from sparring.study.sheets import Cell
+from sparring.study.wording import shown
+
+_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_OTHER = {".": ",", ",": "."}
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(\d+|[1-9]\d{{0,2}}([{group} '])\d{{3}}(\2\d{{3}})*|(?=[{mark}]\d))"
+        rf"([{mark}]\d*)?((?<![{group} ']\d\d\d)[eE][+-]?\d+)?"
+    )
+    for mark, group in _OTHER.items()
+}
+
+
+def readings(cell: Cell) -> dict[str, float]:
+    """The number in a cell under each decimal mark that it can be read with."""
+    if not isinstance(cell, str):
+        return dict.fromkeys(_SPELLINGS, cell)
+    text = cell.translate(_PLAIN).removeprefix("'")
+    return {
+        mark: float(re.sub(f"[{_OTHER[mark]} ']", "", text).replace(mark, "."))
+        for mark, spelling in _SPELLINGS.items()
+        if spelling.fullmatch(text)
+    }
+
+
+class Notation:
+    """What a file's unmistakable numbers, such as 0,5 or 1,234.5, show of how it writes the rest."""
+
+    def __init__(self, cells: Iterable[Cell]) -> None:
+        self._decimals: set[str] = set()
+        self._groups: set[str] = set()
+        for cell in cells:
+            if isinstance(cell, str) and len(marks := readings(cell)) == 1:
+                (mark,) = marks
+                self._decimals.update({mark} & set(cell))
+                self._groups.update({_OTHER[mark]} & set(cell))
+
+    def number(self, cell: Cell) -> float:
+        """The cell's number, or a ValueError if it has none or could be two."""
+        found = readings(cell)
+        if not found:
+            raise ValueError(f"{shown(cell)} is not a number. Write a plain one, with no unit.")
+        if len(set(found.values())) == 1:
+            return next(iter(found.values()))
+        mark = "," if "," in str(cell) else "."
+        if mark in self._groups and mark not in self._decimals:
+            return found[_OTHER[mark]]
+        # A point is decimal unless the file speaks against it. A comma needs the file's word.
+        if (self._decimals or {"."}) == {mark} and mark not in self._groups:
+            return found[mark]
+        raise ValueError(
+            f"{shown(cell)} is ambiguous: it could be {found[_OTHER[mark]]:g} or {found[mark]:g}. "
+            "Write numbers with no thousands separator, and with decimal points throughout."
+        )
