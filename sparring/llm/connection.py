@@ -19,7 +19,9 @@ FORMATS = ("json_schema", "json_object", None)
 REFUSALS_TO_DROP_A_FORMAT = 2
 """One could be a passing fault of the server's."""
 
-_PLAIN_HEADERS = ("host", "accept", "accept-encoding", "content-length", "content-type")
+_PLAIN_HEADERS = re.compile(
+    r"host|user-agent|accept(-encoding)?|content-(length|type)|x-stainless-raw-response"
+)
 _TOO_LONG = re.compile(r"context[ _](length|size|window)", re.IGNORECASE)
 
 
@@ -65,8 +67,9 @@ class Connection:
     def _drop_ambient_headers(self, request: Any) -> None:
         """The SDK adds OpenAI's organisation, project and custom headers from the environment."""
         if not self._endpoint.is_openai:
-            for name in set(request.headers) - {*_PLAIN_HEADERS, "user-agent"}:
-                del request.headers[name]
+            for name in list(request.headers):
+                if not _PLAIN_HEADERS.fullmatch(name):
+                    del request.headers[name]
             request.headers["authorization"] = f"Bearer {self._client.api_key}"
 
     def _negotiate(self, prompt: str, schema: Schema, seed: int) -> Completion:

@@ -41,7 +41,6 @@ class Endpoint:
 
 def locate(entry: LLMEntry) -> Endpoint:
     """Start the local server if one is needed. Only OpenAI gets OPENAI_API_KEY unasked."""
-    assert entry.model is not None
     if entry.base_url is None and entry.model.lower().endswith(".gguf"):
         return Endpoint(serve(Path(entry.model)))
     if entry.base_url is None and os.environ.get("OPENAI_BASE_URL"):
