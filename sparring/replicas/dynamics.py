@@ -1,0 +1,61 @@
+"""Running a chain's network round after round, and finding where it settles."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sparring.replicas.network import Network
+
+LONGEST_SETTLING = 100
+SETTLED = 0.01
+"""How near to its end, in levels, a state has to come."""
+PROBES = 16
+NOISY_ROUNDS = 12
+
+
+def roll_out(
+    network: Network, weights: Tensor, features: Tensor, state: Tensor, shocks: Tensor
+) -> Tensor:
+    """Levels `n × rounds × (s + 1)`, the state and then the loss, under `shocks[n, rounds, s]`."""
+    rounds = []
+    for shock in shocks.unbind(1):
+        rounds.append(network(torch.cat([features, state, shock], 1), weights))
+        state = rounds[-1][:, :-1]
+    return torch.stack(rounds, 1)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    start: Tensor
+    """`s`: the levels of a fresh state."""
+    settling: int
+    """The rounds in which the state forgets where it began."""
+    shocks: Tensor
+    """`rounds × s`: one fixed sample of the state's noise."""
+
+    @classmethod
+    def measure(
+        cls, network: Network, weights: Tensor, features: Tensor, start: Tensor, shocks: Tensor
+    ) -> "Dynamics":
+        """See how long the chain takes to settle without noise, at some of `features[n, f]`."""
+        features = features[:PROBES]
+        probes = len(features)
+        calm = start.new_zeros(probes, LONGEST_SETTLING, len(start))
+        path = roll_out(
+            network, weights.expand(probes, -1), features, start.expand(probes, -1), calm
+        )
+        unsettled = ((path - path[:, -1:]).abs() > SETTLED).any(2).any(0)
+        return cls(start, int(unsettled.sum()) + 1, shocks - shocks.mean(0))
+
+    def steady_losses(self, network: Network, weights: Tensor, features: Tensor) -> Tensor:
+        """Levels `n × samples` of the long-run loss: settle, then take two antithetic paths."""
+        n = len(features)
+        state, calm = self.start.expand(n, -1), self.start.new_zeros(n, 1, len(self.start))
+        for _ in range(self.settling):
+            state = roll_out(network, weights, features, state, calm)[:, 0, :-1]
+        paths = [
+            roll_out(network, weights, features, state, sign * self.shocks.expand(n, -1, -1))
+            for sign in (1, -1)
+        ]
+        return torch.cat(paths, 1)[..., -1]

@@ -1,0 +1,85 @@
+"""The fitted ensemble: how far to trust it, and the family of replicas that it spans."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from sparring.errors import InputError
+from sparring.replicas import storage
+from sparring.replicas.dynamics import Dynamics
+from sparring.replicas.network import Layer, Network
+from sparring.replicas.noise import Noise
+from sparring.replicas.replica import Model, Readout, Replica
+from sparring.replicas.roughness import Roughness
+from sparring.replicas.scales import Scale
+from sparring.study.skeleton import Skeleton
+from sparring.study.space import Space
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The K best fits, best first."""
+
+    space: Space
+    model: Model
+    skeletons: list[Skeleton]
+    weights: Tensor
+    errors: Tensor
+    """Held-out mean squared errors, as shares of the loss's variance."""
+    r2: float
+    gp_r2: float
+    """That of a plain GP, on the same folds."""
+    held_out: tuple[Tensor, Tensor]
+    """The predicted and the observed losses of the rows that were used."""
+    noise: float
+    """The typical standard deviation of one evaluation or round, in the user's scale."""
+
+    @property
+    def has_state(self) -> bool:
+        return self.model.dynamics is not None
+
+    def mix(self, weights: Tensor, seeds: Sequence[int]) -> Replica:
+        """One replica for each row of `weights[runs, K]`, which depends on that and its seed."""
+        fields = self.model.roughness.fields(seeds)
+        return Replica(self.space, self.model, weights.to(self.weights), fields)
+
+    def save(self, folder: Path) -> None:
+        tree = vars(self) | {
+            "space": _outline(self.space),
+            "model": asdict(self.model),
+            "skeletons": [skeleton.to_json() for skeleton in self.skeletons],
+        }
+        storage.write(folder, tree)
+
+    @classmethod
+    def load(cls, folder: Path, space: Space) -> "Ensemble":
+        """Raises InputError if the files are damaged, or are for other inputs."""
+        tree = storage.read(folder, space.device)
+        if tree["space"] != _outline(space):
+            raise InputError(f"{folder / storage.INDEX} is for other inputs. {storage.REMEDY}")
+        rebuilt = {
+            "space": space,
+            "model": _model(tree["model"]),
+            "skeletons": [Skeleton.from_json(each) for each in tree["skeletons"]],
+            "held_out": tuple(tree["held_out"]),
+        }
+        return cls(**tree | rebuilt)
+
+
+def _outline(space: Space) -> dict[str, Any]:
+    return {"names": list(space.names), "choices": list(space.choices)}
+
+
+def _model(tree: dict[str, Any]) -> Model:
+    layers = [Layer(**layer) for layer in tree["network"]["layers"]]
+    return Model(
+        Network(layers, tree["network"]["outputs"]),
+        Scale(**tree["scale"]),
+        Noise(**tree["noise"]),
+        Roughness(**tree["roughness"]),
+        Readout(**tree["internals"]),
+        tree["dynamics"] and Dynamics(**tree["dynamics"]),
+    )

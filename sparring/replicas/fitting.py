@@ -1,0 +1,119 @@
+"""From skeletons and data to an ensemble (Zhang et al., 2025, Appendix A.1.2)."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from sparring.replicas import chains, validation
+from sparring.replicas.data import Transitions
+from sparring.replicas.dynamics import NOISY_ROUNDS, Dynamics
+from sparring.replicas.ensemble import Ensemble
+from sparring.replicas.network import merge
+from sparring.replicas.noise import separate
+from sparring.replicas.replica import Model, Readout
+from sparring.replicas.roughness import Roughness
+from sparring.replicas.scales import Scale
+from sparring.replicas.table import Table, centred_features, tabulate, usable_rows, wire
+from sparring.seeds import derive
+from sparring.study.observations import Observations
+from sparring.study.skeleton import Skeleton
+from sparring.study.space import Space
+from sparring.study.spec import Study
+
+
+def fit_ensemble(
+    study: Study,
+    space: Space,
+    skeletons: Sequence[Skeleton],
+    data: Observations | Transitions,
+    seed: int,
+    progress: Callable[[float], None] = lambda done: None,
+) -> Ensemble:
+    """Fit every skeleton, and keep the best. `progress` is told the share that is done."""
+    rng = space.generator(derive(seed, "ensemble"))
+    skeletons = [skeleton.completed() for skeleton in skeletons]
+    if isinstance(data, Transitions):
+        table = chains.tabulate_rounds(study, space, data, rng)
+        wirings = chains.round_wirings(
+            skeletons, space, table, Skeleton.declared(study).completed()
+        )
+        start = chains.starting_state(data, table)
+    else:
+        rows = usable_rows(data.y, rng)
+        reported = dict(zip(study.internals, data.internals[rows].T, strict=True))
+        table = tabulate(space, data.x[rows], data.y[rows], reported, rng)
+        wirings = {wire(skeleton, space, table): skeleton for skeleton in skeletons}
+        start = None
+
+    candidates = []
+    for wiring in wirings:
+        fits = validation.cross_validate(wiring, table, rng, chain=start is not None)
+        candidates.append(list(fits))
+        progress(len(candidates) / (len(wirings) + 1))
+    chosen = validation.select(candidates, table, table.losses.isfinite())
+    model = _assemble(study, space, table, chosen, start, rng)
+
+    predictions = table.scale.values(validation.ensemble_held_out(candidates, table))
+    plain = Scale.of(table.losses)
+    by_gp = validation.gp_held_out(table, _unit_causes(table), plain.levels(table.losses))
+    progress(1.0)
+    return Ensemble(
+        space,
+        model,
+        [list(wirings.values())[index] for index in chosen.indices],
+        chosen.weights,
+        chosen.errors,
+        r2=validation.r_squared(predictions, table.losses),
+        gp_r2=validation.r_squared(plain.values(by_gp), table.losses),
+        held_out=(predictions, table.losses),
+        noise=_typical_noise(model, table, chosen.weights, rng),
+    )
+
+
+def _assemble(
+    study: Study,
+    space: Space,
+    table: Table,
+    chosen: validation.Selection,
+    start: Tensor | None,
+    rng: torch.Generator,
+) -> Model:
+    members = [member.mechanisms for member in chosen.members]
+    network = merge(members, table.given.shape[1], shocks=0 if start is None else len(start))
+    residuals = chosen.mixed([member.residuals for member in chosen.members])
+    noise, misfit = separate(table, _unit_causes(table), residuals)
+    features = centred_features(space, table.x)
+    dynamics = None
+    if start is not None:
+        shocks = noise.draw(1, NOISY_ROUNDS, rng)[0, :, :-1]
+        dynamics = Dynamics.measure(network, chosen.weights, features, start, shocks)
+    roughness = Roughness.around(features, misfit)
+    return Model(network, table.scale, noise, roughness, _readout(study, table), dynamics)
+
+
+def _unit_causes(table: Table) -> Tensor:
+    """The given columns on the unit cube's scale, which the GP's priors expect."""
+    return table.given / math.sqrt(12) + 0.5
+
+
+def _readout(study: Study, table: Table) -> Readout:
+    places = {name: index for index, name in enumerate(table.columns)}
+    scales = [table.columns.get(name, Scale(math.nan, 0.0)) for name in study.internals]
+    return Readout(
+        table.losses.new_tensor([places.get(name, 0) for name in study.internals]).long(),
+        table.losses.new_tensor([scale.centre for scale in scales]),
+        table.losses.new_tensor([scale.spread for scale in scales]),
+    )
+
+
+def _typical_noise(model: Model, table: Table, weights: Tensor, rng: torch.Generator) -> float:
+    """The median over the rows of the loss's standard deviation, with what the state's adds."""
+    draws = model.noise.draw(len(table), 32, rng)
+    given = table.given[:, None].expand(-1, 32, -1)
+    inputs = given if model.dynamics is None else torch.cat([given, draws[..., :-1]], -1)
+    levels = model.network(inputs.flatten(0, 1), weights[None])[:, -1].view(len(table), -1)
+    own = model.noise.sd[-1] * model.noise.gain(levels.mean(1))
+    slope = model.scale.slope(model.scale.values(levels.mean(1)))
+    return float((slope * own.hypot(levels.std(1))).median())

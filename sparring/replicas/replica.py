@@ -1,0 +1,98 @@
+"""A batch of replicas, which answer queries as the simulator would."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sparring.replicas.dynamics import Dynamics, roll_out
+from sparring.replicas.network import Network
+from sparring.replicas.noise import Noise
+from sparring.replicas.roughness import Fields, Roughness
+from sparring.replicas.scales import Scale
+from sparring.replicas.table import centred_features
+from sparring.study.space import Space
+
+CHUNK = 4096
+"""Designs evaluated at a time: this bounds memory, and keeps the work in the cache."""
+
+
+@dataclass(frozen=True)
+class Readout:
+    """From the levels of the measured columns to the study's internals, each field `k`."""
+
+    columns: Tensor
+    centres: Tensor
+    """NaN for an internal that the data never reported."""
+    spreads: Tensor
+
+    def __call__(self, levels: Tensor) -> Tensor:
+        return levels[:, self.columns].double() * self.spreads + self.centres
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that was learned of the system."""
+
+    network: Network
+    scale: Scale
+    noise: Noise
+    roughness: Roughness
+    internals: Readout
+    dynamics: Dynamics | None
+
+
+@dataclass(frozen=True)
+class Replica:
+    """One mixture of the ensemble's members a run, each with a roughness of its own.
+
+    Losses and internals are float64, in the user's scale.
+    """
+
+    space: Space
+    model: Model
+    weights: Tensor
+    """`runs × K`."""
+    fields: Fields
+
+    @torch.no_grad()
+    def advance(
+        self, state: Tensor | None, design: Tensor, rounds: int, rng: torch.Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Run `design[runs, d]` from `state[runs, s]`, or afresh.
+
+        Returns the state, noisy losses `runs × rounds`, and the internals' means `runs × k`.
+        The noise depends on `rng` alone, so equal seeds give common random numbers.
+        """
+        model, runs = self.model, len(design)
+        features = centred_features(self.space, design.to(self.weights))
+        if model.dynamics is None:
+            draws = model.noise.draw(runs, 1, rng)
+            levels = model.network(features, self.weights)[:, None]
+            levels[..., :-1] += draws[..., :-1]
+            state = features[:, :0]
+        else:
+            draws = model.noise.draw(runs, rounds, rng)
+            state = model.dynamics.start.expand(runs, -1) if state is None else state
+            levels = roll_out(model.network, self.weights, features, state, draws[..., :-1])
+            state = levels[:, -1, :-1]
+        level = levels[..., -1] + self.fields(features[:, None])
+        mean = model.scale.values(level)
+        losses = mean + model.scale.slope(mean) * model.noise.gain(level) * draws[..., -1]
+        return state, losses.expand(runs, rounds).contiguous(), model.internals(levels.mean(1))
+
+    @torch.no_grad()
+    def truth(self, designs: Tensor) -> Tensor:
+        """The expected losses `runs × m` at `designs[runs, m, d]`; a chain's, in the long run."""
+        chunks = designs.to(self.weights).split(max(CHUNK // len(designs), 1), 1)
+        return torch.cat([self._expected(chunk) for chunk in chunks], 1)
+
+    def _expected(self, designs: Tensor) -> Tensor:
+        model, features = self.model, centred_features(self.space, designs)
+        rough = self.fields(features)[..., None]
+        flat, weights = features.flatten(0, 1), self.weights.repeat_interleave(designs.shape[1], 0)
+        if model.dynamics is None:
+            levels = model.network(flat, weights)[:, -1:]
+        else:
+            levels = model.dynamics.steady_losses(model.network, weights, flat)
+        return model.scale.values(levels.unflatten(0, designs.shape[:2]) + rough).mean(-1)
