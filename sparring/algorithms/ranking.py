@@ -82,7 +82,7 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
 
     features = problem.space.features(archive.x)
     effort = THOROUGH if problem.thorough else QUICK
-    gp = fit_gp(features, observed.masked_fill(~repeats.leading, torch.nan), effort)
+    gp = fit_gp(features, observed.masked_fill(outlandish | ~repeats.leading, torch.nan), effort)
     predicted, doubt = (belief.gather(1, repeats.first) for belief in gp.leave_one_out())
     noise, roughness = _split_scatter(gp, repeats, losses.masked_fill(outlandish, torch.nan))
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from sparring.gp.kernel import NOISE, Kernel
 from sparring.gp.posterior import Posterior
 from sparring.gp.rprop import ascend
-from sparring.gp.scaling import Scaling, tame
+from sparring.gp.scaling import Scaling, standardise
 from sparring.gp.subset import choose_rows, take
 
 
@@ -33,7 +33,7 @@ QUICK = Effort(rows=128, tuning_rows=128, steps=15)
 
 @dataclass(frozen=True)
 class GP:
-    """A fitted Gaussian process, which answers in the units and dtype of the values it was given."""
+    """A fitted Gaussian process, which answers in the units and dtype of its values."""
 
     posterior: Posterior
     """Of the standardised values, given the chosen `rows`."""
@@ -76,9 +76,8 @@ def fit_gp(x: Tensor, y: Tensor, effort: Effort = THOROUGH, start: Kernel | None
     values = y.masked_fill(~(y + x.sum(-1)).isfinite(), torch.nan)
     x = x.nan_to_num(0, 0, 0)
     rows = choose_rows(x, values, effort.rows)
-    chosen, values = take(x, rows), tame(values.gather(1, rows))
-    scaling = Scaling.of(values)
-    values = scaling.standardise(values).to(x.dtype)
+    scaling, values = standardise(values.gather(1, rows))
+    chosen, values = take(x, rows), values.to(x.dtype)
     kernel = start if start and not effort.steps else _tune(chosen, values, effort, start)
     return GP(Posterior.of(kernel, chosen, values), scaling, x, rows, y.dtype)
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 GROSS = 50
 """A gap this many times wider than the values before it cuts off outliers."""
+ABSURD = 1000
+"""An only outlier that lies this many standard deviations out is an accident."""
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,20 @@ class Scaling:
         spread = (y - centre).square().nanmean(1, keepdim=True).sqrt()
         return cls(centre.nan_to_num(), torch.where(spread > 0, spread, 1))
 
-    def standardise(self, y: Tensor) -> Tensor:
-        return (y - self.centre) / self.spread
-
     def restore(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return self.centre + self.spread * mean, self.spread.square() * variance
+
+
+def standardise(y: Tensor) -> tuple[Scaling, Tensor]:
+    """`runs × n` tamed and standardised, in float64. An accident becomes NaN.
+
+    Two outliers or more are kept, as they may well be a penalty that marks a region.
+    """
+    tamed = tame(y)
+    scaling = Scaling.of(tamed)
+    excess = (y - tamed).abs() / scaling.spread
+    accident = (excess > ABSURD) & ((excess > 0).sum(1, keepdim=True) == 1)
+    return scaling, ((tamed - scaling.centre) / scaling.spread).masked_fill(accident, torch.nan)
 
 
 def tame(y: Tensor) -> Tensor:
