@@ -18,7 +18,11 @@ def testbed_function(
     The study's inputs, in file order, are the problem's variables, and the seed picks the stream.
     """
     problem_type = _find(name, study)
-    _check(problem_type(), name, study)
+    try:
+        problem = problem_type()
+    except OSError as error:  # One problem reads a data file that the package does not ship.
+        raise study.error(_PLACE, f"SimOpt cannot set up {name}: {error}") from None
+    _check(problem, name, study)
 
     from mrg32k3a.mrg32k3a import MRG32k3a
     from simopt.base import Solution

@@ -168,3 +168,24 @@ def test_the_cost_is_optional_and_gets_copies(walk):
     assert cost({"x": 2}, state) == cost({"x": 2}, state) == 0.5
     with pytest.raises(InputError, match=r"(?s)simulator\.cost.*ZeroDivisionError"):
         cost({"x": 2}, {"cost": 0})
+
+
+def test_a_society_is_a_step_and_nothing_else(tmp_path):
+    source = """
+        from pydantic import BaseModel
+        from sparring.agents import Agent, Society
+
+        class Bid(BaseModel):
+            price: float
+
+        def settle(state, design, rng):
+            state["cost"] = state["buyer"]["price"] * design["x"]
+
+        buyer = Agent("buyer", role="You buy.", action=Bid, rule=lambda view, rng: Bid(price=3))
+        market = Society(order=[buyer, settle])
+    """
+    write(tmp_path / "model.py", source)
+    simulator = open_simulator(study_of(tmp_path, step="model.py:market"), None)
+    assert play(simulator, x=2)[0].state["cost"] == 6
+    with pytest.raises(InputError, match="Write `step =`"):
+        open_simulator(study_of(tmp_path, python="model.py:market"), None)
