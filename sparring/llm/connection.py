@@ -1,12 +1,13 @@
 """One chat completion from any OpenAI-compatible server, whatever its dialect."""
 
+import json
 import re
 import threading
 from dataclasses import dataclass
 from typing import Any
 
 import openai
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from sparring.errors import InputError, Interrupted
 from sparring.llm.endpoint import locate
@@ -78,20 +79,35 @@ class Connection:
         refused: list[str | None] = []
         while True:
             form = formats[len(refused)]
-            request = self._request(prompt, schema, seed, form)
             try:
-                completion = self._send(request)
+                completion = self._send_adapting(self._request(prompt, schema, seed, form))
             except openai.APIStatusError as error:
                 if error.status_code in (400, 413) and _TOO_LONG.search(error.response.text):
                     return Completion("", fault="the prompt is too long for the model's context")
-                if self._adapt(request, error):
-                    continue
                 if not _may_refuse_format(error, form):
                     raise self._verdict(error) from None
                 refused.append(form)
             else:
                 self._refusals |= {f: self._refusals[f] + 1 for f in refused} | {form: 0}
                 return completion
+
+    def _send_adapting(self, request: dict[str, Any]) -> Completion:
+        """Change a setting of ours that the server objects to, for good if that proves the cure."""
+        try:
+            return self._send(request)
+        except openai.APIStatusError as error:
+            said = error.response.text if error.status_code in (400, 422) else ""
+            if "max_tokens" in request and "max_completion_tokens" in said:
+                request["max_completion_tokens"] = request.pop("max_tokens")
+                completion = self._send_adapting(request)
+                self._length_setting = "max_completion_tokens"
+            elif "seed" in request and re.search(r"\bseed\b", said):
+                del request["seed"]
+                completion = self._send_adapting(request)
+                self._takes_seed = False
+            else:
+                raise
+            return completion
 
     def _request(self, prompt: str, schema: Schema, seed: int, form: str | None) -> dict[str, Any]:
         response_format: dict[str, Any] = {"type": form}
@@ -114,14 +130,13 @@ class Connection:
             raise Interrupted(f"The connection to {host} was closed.")
         try:
             response = self._client.chat.completions.with_raw_response.create(**request)
-            body = _Body.model_validate_json(response.http_response.text)
         except openai.APITimeoutError:
             limit = f"{self._entry.timeout:g} s ([llm] timeout)"
             raise Outage(f"The model at {host} did not answer within {limit}") from None
         except openai.APIConnectionError:
             raise Outage(f"The model at {host} ([llm] base_url) cannot be reached") from None
-        except ValidationError:
-            raise Outage(f"{host} ([llm] base_url) sent something other than a reply") from None
+        if (body := _read_body(response.http_response.text)) is None:
+            raise Outage(f"{host} ([llm] base_url) sent something other than a reply")
         choice, usage = body.choices[0], body.usage or _Usage()
         text = self._endpoint.redact(choice.text)
         fault = None
@@ -131,17 +146,6 @@ class Connection:
             fault = f"it is longer than {MAX_REPLY_CHARS} characters"
         tokens = usage.prompt_tokens or 0, usage.completion_tokens or 0
         return Completion(text[:MAX_REPLY_CHARS], *tokens, fault)
-
-    def _adapt(self, request: dict[str, Any], error: openai.APIStatusError) -> bool:
-        """Change a setting of ours that the server names. The user's own are never dropped."""
-        said = error.response.text if error.status_code in (400, 422) else ""
-        if "max_tokens" in request and "max_completion_tokens" in said:
-            self._length_setting = "max_completion_tokens"
-        elif "seed" in request and re.search(r"\bseed\b", said):
-            self._takes_seed = False
-        else:
-            return False
-        return True
 
     def _verdict(self, error: openai.APIStatusError) -> Exception:
         status, host = error.status_code, self._endpoint.host
@@ -198,3 +202,12 @@ class _Body(BaseModel):
 
     choices: list[_Choice] = Field(min_length=1)
     usage: _Usage | None = None
+
+
+def _read_body(text: str) -> _Body | None:
+    """Half of a character, which a model may well produce, becomes a question mark."""
+    try:
+        whole = json.dumps(json.loads(text), ensure_ascii=False).encode(errors="replace")
+        return _Body.model_validate_json(whole)
+    except (ValueError, RecursionError):
+        return None

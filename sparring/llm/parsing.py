@@ -48,8 +48,10 @@ def explain(error: ValidationError) -> str:
 
 def _find_object(text: str) -> tuple[dict[str, Any], bool]:
     """The one JSON object in the text, and whether anything stood around it."""
-    text = text.strip()
-    answer = text if text.startswith("{") else _without_thinking(text)
+    with suppress(json.JSONDecodeError):
+        if isinstance(whole := _DECODER.decode(text), dict):
+            return whole, False
+    answer = _without_thinking(text)
     objects, end = [], 0
     while start := _OBJECT_START.search(answer, end):
         try:
@@ -61,7 +63,7 @@ def _find_object(text: str) -> tuple[dict[str, Any], bool]:
         raise ValueError("there is no JSON object in it")
     if any(other != objects[0] for other in objects):
         raise ValueError("there are several JSON objects in it, and one was wanted")
-    return objects[0], not (len(objects) == 1 and text.startswith("{") and end == len(text))
+    return objects[0], True
 
 
 def _without_thinking(text: str) -> str:
