@@ -66,6 +66,11 @@ class Axes:
         return torch.where(self.log, (w + self.low) * self.log_width, self._width)
 
 
+def by_column(points: Tensor) -> Tensor:
+    """The same n × d points, stored column by column, which vectorises far better for small d."""
+    return points.T.contiguous().T
+
+
 def value_at(entry: Range | Choice, offset: float, digits: int) -> object:
     """The user's value at an offset. A real keeps `digits` digits of its range.
 

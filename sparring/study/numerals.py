@@ -30,7 +30,7 @@ def readings(cell: Cell) -> dict[str, float]:
 
 
 class Notation:
-    """What a file's unmistakable numbers, such as 0,5 or 1,234.5, show of how it writes the rest."""
+    """What a file's clear numbers, such as 0,5 or 1,234.5, show of how it writes the rest."""
 
     def __init__(self, cells: Iterable[Cell]) -> None:
         self._decimals: set[str] = set()

@@ -1,5 +1,6 @@
 """The designs that meet the constraints, and the way to a near one from outside."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations, islice, product
 
@@ -33,6 +34,8 @@ class Region:
         self.anchors = self.centre[None]
         """Feasible points to fall back on. The more there are, the nearer one is."""
 
+        constraints = len(polytope.bound) - polytope.equality.sum() // 2
+        self._sweeps = 1 if constraints == 1 else _SWEEPS
         relative, absolute = self._rounding_error(dtype)
         tilt, shift = self.matrix.abs() * relative, self.matrix.abs() @ absolute
         self._loose = (self.matrix - 4 * tilt, self.bound + 4 * shift)
@@ -42,71 +45,78 @@ class Region:
     def holds(self, w: Tensor) -> Tensor:
         """Whether each of n points meets every constraint."""
         matrix, bound = self._loose
-        return (matrix @ w.T <= bound[:, None]).all(0)
+        return torch.addmm(-bound[:, None], matrix, w.T).amax(0) <= 0
 
     def project(self, w: Tensor) -> Tensor:
         """Rounded points, with the infeasible ones repaired."""
         rounded = self.axes.rounded(w)
-        outside = (~self.holds(rounded)).nonzero()[:, 0]
-        if len(outside):
-            rounded.index_copy_(0, outside, self.repair(w.index_select(0, outside)))
-        return rounded
+        return self._mend(rounded, self.repair, w)
 
     def repair(self, w: Tensor) -> Tensor:
         """Feasible points near these. Each stage takes on those that the one before it left."""
         axes = self.axes
         w = self._slide(axes.clamped(w), torch.ones_like(axes.integer))
-        w = self._round(w) if axes.any_integer else w
-        stages = [self._fall_back]
         if axes.any_integer:
-            stages.insert(0, self._step)
-        if axes.any_integer and not axes.all_integer:
-            w = self._slide(w, ~axes.integer)
-        for stage in stages:
-            outside = (~self.holds(w)).nonzero()[:, 0]
-            if not len(outside):
-                break
-            w[outside] = stage(w[outside])
+            w = self._slide_reals(self._round(w))
+            w = self._mend(w, self._step, w)
+        return self._mend(w, self._fall_back, w)
+
+    def _mend(self, w: Tensor, stage: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
+        """Replace each infeasible point of w with what `stage` makes of its start."""
+        outside = (~self.holds(w)).nonzero()[:, 0]
+        if len(outside):
+            index = outside.expand(w.shape[1], -1)
+            w.T.scatter_(1, index, stage(starts.T.gather(1, index).T).T)
         return w
 
     def _slide(self, w: Tensor, movable: Tensor) -> Tensor:
         """Project onto each broken row in turn, by distance in the cube, ignoring wholeness."""
         weights = self.axes.slopes(w).square() * movable
-        for _ in range(1 if len(self.bound) - self.equality.sum() / 2 == 1 else _SWEEPS):
+        for _ in range(self._sweeps):
+            before = w
             for row, bound in zip(*self._strict, strict=True):
-                w = self._meet(w, row, bound, weights * row)
+                w = self._meet(w, row, bound, weights)
+            if w is before:
+                break
         return w
 
-    def _meet(self, w: Tensor, row: Tensor, bound: Tensor, direction: Tensor) -> Tensor:
-        """Move against `direction` until row · w ≤ bound. Inputs that reach a bound drop out."""
+    def _slide_reals(self, w: Tensor) -> Tensor:
+        return w if self.axes.all_integer else self._slide(w, ~self.axes.integer)
+
+    def _meet(self, w: Tensor, row: Tensor, bound: Tensor, weights: Tensor) -> Tensor:
+        """Move until row · w ≤ bound, by Newton's method. Inputs that reach a bound drop out."""
         stop = torch.where(row > 0, 0.0, self.axes.span)
+        # Rounding follows where every input is an integer, so a near miss is as good as a hit.
+        enough = 0.25 * row.abs().max() if self.axes.all_integer else 1e-15 * bound.abs()
         for _ in range(_STEPS):
             excess = torch.addmv(-bound, w, row)
-            moving = (w - stop).sign_().abs_().mul_(direction)
+            if excess.max() <= enough:
+                break
+            moving = (w - stop).sign_().mul_(weights * row.abs())
             rate = moving @ row
-            needed = (excess > 1e-15 * bound.abs()) & (rate > 0)
+            needed = (excess > enough) & (rate > 0)
             if not needed.any():
                 break
-            target = torch.addcmul(w, torch.where(needed, -excess / rate, 0)[:, None], moving)
-            w = self.axes.clamped(target)
-            if torch.equal(w, target):
-                break
+            w = self.axes.clamped(
+                moving.mul_(torch.where(needed, -excess / rate, 0)[:, None]).add_(w)
+            )
         return w
 
     def _round(self, w: Tensor) -> Tensor:
         """Round integers one by one, passing each error on, so that a plain sum is kept."""
-        axes, row = self.axes, self._leading_row
-        shares = (row != 0) & axes.integer
-        signs = row.sign() * shares
-        totals = ((w - w.floor()) * signs).cumsum(1).add_(0.5 - 1e-6).floor_()
-        carried = w.floor() + totals.diff(dim=1, prepend=torch.zeros_like(w[:, :1])) * signs
-        return axes.rounded(torch.where(shares, carried, w))
+        signs = self._leading_row.sign() * self.axes.integer
+        columns, carry = list(w.T), w.new_zeros(len(w))
+        for index, sign in enumerate(signs.tolist()):
+            if sign:
+                owed = columns[index].add(carry, alpha=sign)
+                columns[index] = owed.round()
+                carry = (owed - columns[index]).mul_(sign)
+        return self.axes.rounded(torch.stack(columns).T)
 
     def _step(self, w: Tensor) -> Tensor:
         """Move one or two integers by one at a time, while that lessens the violation."""
         blocks = w.split(max(1, _BLOCK // (len(self._moves) * len(self.bound))))
-        w = torch.cat([self._descend(block) for block in blocks])
-        return w if self.axes.all_integer else self._slide(w, ~self.axes.integer)
+        return self._slide_reals(torch.cat([self._descend(block) for block in blocks]))
 
     def _descend(self, w: Tensor) -> Tensor:
         matrix, bound = self._loose
@@ -128,7 +138,7 @@ class Region:
         return w
 
     def _fall_back(self, w: Tensor) -> Tensor:
-        """Take the nearest anchor's integers, and go from its reals towards these while feasible."""
+        """Take the nearest anchor's integers, and go from its reals as far towards w as allowed."""
         axes = self.axes
         here, there = (axes.coordinates(points) * axes.integer for points in (w, self.anchors))
         exact = "donot_use_mm_for_euclid_dist"

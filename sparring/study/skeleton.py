@@ -1,4 +1,4 @@
-"""What causes what: a directed acyclic graph from the inputs, through internals, to the objective."""
+"""What causes what: an acyclic graph from the inputs, through internals, to the objective."""
 
 from dataclasses import dataclass
 from typing import Any, Self

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from sparring.study.axes import Axes, offset_of, value_at
+from sparring.study.axes import Axes, by_column, offset_of, value_at
 from sparring.study.constraints import constraints_of
 from sparring.study.grid import whole_points
 from sparring.study.polytope import Polytope
@@ -82,22 +82,20 @@ class Space:
             return self._precise.decode(x)
         w = self._axes.rounded(self._axes.offsets(x.detach().to(_CPU).nan_to_num(0.5)))
         design = self._design(w)
-        if self._region is None:
-            return design
-        near = bool(self.contains(self.encode(design)))
-        if near and self._within_inequalities(design):
+        if self._region is None or self._exact(design):
             return design
         w[self._tied] = self._region.repair(w[None, self._tied])[0]
-        repaired = self._design(w)
-        # Where inequalities leave no room between them, no decimal may meet them exactly.
-        return design if near and not self._within_inequalities(repaired) else repaired
+        # Where inequalities leave no room between them, only a shorter decimal can meet them all.
+        repairs = [self._design(w, shorter) for shorter in (0, 3, 6)]
+        nearly = design if self.contains(self.encode(design)) else repairs[0]
+        return next(filter(self._exact, repairs), nearly)
 
     def project(self, x: Tensor) -> Tensor:
         """… × d feasible points near these. A feasible point stays where it is."""
         x = x.clamp(0, 1)
         if self._region is None and not self._axes.any_integer:
             return x
-        w = self._axes.offsets(x.detach().reshape(-1, self.d))
+        w = self._axes.offsets(by_column(x.detach().reshape(-1, self.d)))
         if self._region is None:
             w = self._axes.rounded(w)
         elif len(self._tied) == self.d:
@@ -106,7 +104,7 @@ class Space:
             tied = self._region.project(w[:, self._tied])
             w = self._axes.rounded(w)
             w[:, self._tied] = tied
-        snapped = self._axes.coordinates(w).to(x.dtype).reshape(x.shape)
+        snapped = self._axes.coordinates(w).to(x.dtype).contiguous().reshape(x.shape)
         if self._axes.all_integer:
             return snapped
         # The way there and back must not wear down the last digit of a real that did not move.
@@ -164,20 +162,23 @@ class Space:
         return torch.cat([kept, self._walked(rest[:, :-1], rest[:, -1])])
 
     def _walked(self, draws: Tensor, picks: Tensor) -> Tensor:
+        draws = by_column(draws)
         w = self._axes.rounded(self._axes.offsets(draws))
         w[:, self._tied] = self._walk.draw(picks, draws[:, self._tied])
-        return self._axes.coordinates(w).to(self.dtype)
+        return self._axes.coordinates(w).to(self.dtype).contiguous()
 
-    def _design(self, w: Tensor) -> Design:
+    def _design(self, w: Tensor, shorter: int = 0) -> Design:
         balanced = {name for c in self._constraints if c.equality for name in c.coefficients}
         values = {
-            name: value_at(entry, offset, digits=14 if name in balanced else 12)
+            name: value_at(entry, offset, digits=(14 if name in balanced else 12) - shorter)
             for (name, entry), offset in zip(self._inputs.items(), w.tolist(), strict=True)
         }
         return {name: values.get(name, v.constant) for name, v in self._study.inputs.items()}
 
-    def _within_inequalities(self, design: Design) -> bool:
-        return not any(c.excess(design) for c in self._constraints if not c.equality)
+    def _exact(self, design: Design) -> bool:
+        """Whether it meets the inequalities exactly, and the equalities but for rounding."""
+        broken = any(c.excess(design) for c in self._constraints if not c.equality)
+        return not broken and bool(self.contains(self.encode(design)))
 
     @cached_property
     def _precise(self) -> "Space":

@@ -22,23 +22,44 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decoded(content: bytes, path: Path) -> str:
     """The text, without byte-order marks and with every line end as a line feed."""
-    for encoding in _encodings(content):
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff"))
-    raise InputError(f"{path}: this is not a text file. Save it as text, in UTF-8.")
+    try:
+        wide = _wide_encoding(content)
+        text = content.decode(wide) if wide else _narrow(content)
+    except UnicodeError:
+        raise InputError(
+            f"{path}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it in UTF-8."
+        ) from None
+    text = re.sub(r"\r+\n?", _line_feeds, text.lstrip("\ufeff"))
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a zero byte is not text. Save it again in UTF-8.")
+    return text
 
 
-def _encodings(content: bytes) -> list[str]:
+def _line_feeds(returns: re.Match[str]) -> str:
+    # Python's csv module on Windows is easily led to end its lines with two returns and a feed.
+    return "\n" if returns[0].endswith("\n") else "\n" * len(returns[0])
+
+
+def _wide_encoding(content: bytes) -> str | None:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return ["utf-32"]
+        return "utf-32"
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return ["utf-16"]
+        return "utf-16"
     # With no mark, UTF-16 shows in the zero byte of each Latin letter.
     even, odd = content[:400:2].count(0), content[1:400:2].count(0)
     if max(even, odd) > len(content[:400]) / 8:
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _narrow(content: bytes) -> str:
+    """UTF-8, Windows-1252, or the mixture that two programs leave when they append to one file."""
+    text = content.decode(errors="surrogateescape")
+    if re.search("[\udc80-\udcff]{4}", text):
+        raise UnicodeError("Western text has no such runs of accents, so this is another code page")
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda run: run[0].encode(errors="surrogateescape").decode("cp1252"),
+        text,
+    )

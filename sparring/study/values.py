@@ -15,12 +15,13 @@ from sparring.study.wording import shown
 def _number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"{shown(value)} is not a number. Write one, without quotes.")
-    if value != 0 and not MIN_REAL <= abs(value) <= MAX_REAL:  # type: ignore[operator]
+    number = int(value) if isinstance(value, numbers.Integral) else float(value)
+    if number != 0 and not MIN_REAL <= abs(number) <= MAX_REAL:
         raise ValueError(
             f"{shown(value)} cannot be used. Write 0, or a finite number whose size is "
             f"between {MIN_REAL:g} and {MAX_REAL:g}."
         )
-    return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return number
 
 
 def _count(value: object) -> int:

@@ -15,8 +15,12 @@ class Walk:
 
     def __init__(self, region: Region) -> None:
         self._region = region
-        self._directions = _directions(region)
         axes, rng = region.axes, torch.Generator().manual_seed(0)
+        # The first rows say w ≥ 0, so their slack is w itself.
+        identity = torch.diag(torch.ones_like(axes.span))
+        self._matrix = torch.cat([-identity, identity, region.matrix[~region.equality]])
+        self._bound = torch.cat([0 * axes.span, axes.span, region.bound[~region.equality]])
+        self._moves = {k: _rates(self._matrix @ way) for k, way in _directions(region).items()}
         shape, device = (_POINTS, len(axes.span)), axes.span.device
         starts = SobolEngine(shape[1], scramble=True, seed=0).draw(_POINTS, dtype=torch.float64)
         # Starting halfway to the centre keeps walkers out of corners, where they could stick.
@@ -32,21 +36,14 @@ class Walk:
         return self._sweep(starts, draws.double())
 
     def _sweep(self, w: Tensor, draws: Tensor) -> Tensor:
-        region = self._region
-        matrix, bound = region.matrix[~region.equality], region.bound[~region.equality]
-        identity = torch.eye(w.shape[1], dtype=w.dtype, device=w.device)
-        matrix = torch.cat([matrix, identity, -identity])
-        bound = torch.cat([bound, region.axes.span, torch.zeros_like(region.axes.span)])
-        w = w.clone()
-        for column, direction in self._directions.items():
-            rates = matrix @ direction
-            met = rates != 0
-            limits = (bound[met, None] - matrix[met] @ w.T).clamp_(min=0) / rates[met, None]
-            here = w[:, column]
-            low = here + limits[rates[met] < 0].amax(0)
-            high = here + limits[rates[met] > 0].amin(0)
-            w.addr_(self._between(low, high, draws[:, column], column) - here, direction)
-        return region.project(w)
+        slack = torch.addmm(self._bound[:, None], self._matrix, w.T, alpha=-1)
+        for column, (rows, rates, falling) in self._moves.items():
+            limits = slack.index_select(0, rows).clamp_(min=0).div_(rates)
+            here = slack[column]
+            low, high = here + limits[:falling].amax(0), here + limits[falling:].amin(0)
+            step = self._between(low, high, draws[:, column], column) - here
+            slack.index_add_(0, rows, -rates * step)
+        return self._region.project(slack[: w.shape[1]].T)
 
     def _between(self, low: Tensor, high: Tensor, draws: Tensor, column: int) -> Tensor:
         """Offsets of one input, uniform on its own scale between two limits."""
@@ -59,6 +56,13 @@ class Walk:
         else:
             w = torch.lerp(low, high, draws)
         return w.round() if axes.integer[column] else w
+
+
+def _rates(rates: Tensor) -> tuple[Tensor, Tensor, int]:
+    """The rows that a move changes, their rates in rising order, and how many are negative."""
+    rows = rates.argsort()
+    rows = rows[rates[rows] != 0]
+    return rows, rates[rows, None], int((rates < 0).sum())
 
 
 def _directions(region: Region) -> dict[int, Tensor]:
