@@ -197,13 +197,16 @@ def _m_step(
 
 
 def _descend(loss: Callable[[Tensor], Tensor], start: Tensor, steps: int, rate: float) -> Tensor:
-    """Adam, at a rate that falls to nothing. The batch's members do not affect each other."""
-    point = start.clone().requires_grad_()
-    optimiser = torch.optim.Adam([point], betas=(0.8, 0.95))
-    with torch.enable_grad():
-        for step in range(steps):
-            optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
-            optimiser.zero_grad()
-            loss(point).backward()
-            optimiser.step()
-    return point.detach()
+    """Adam, at a rate that falls to nothing. The batch's members do not affect each other.
+
+    It is written out because the first use of `torch.optim` takes longer than a whole small fit.
+    """
+    point, mean, square = start, torch.zeros_like(start), torch.zeros_like(start)
+    for step in range(steps):
+        with torch.enable_grad():
+            probe = point.detach().requires_grad_()
+            (gradient,) = torch.autograd.grad(loss(probe), probe)
+        mean = mean.lerp(gradient, max(0.2, 1 / (step + 1)))
+        square = square.lerp(gradient**2, max(0.05, 1 / (step + 1)))
+        point = point - rate * (1 - step / steps) * mean / (square.sqrt() + 1e-8)
+    return point

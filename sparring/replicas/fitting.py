@@ -53,11 +53,11 @@ def fit_ensemble(
         candidates.append(list(fits))
         progress(len(candidates) / (len(wirings) + 1))
     chosen = validation.select(candidates, table, table.losses.isfinite())
-    model = _assemble(study, space, table, chosen, start, rng)
+    gp_levels, gp_noise = validation.gp_held_out(table, table.measured[:, -1])
+    model = _assemble(study, space, table, chosen, gp_noise, start, rng)
 
     predictions = table.scale.values(validation.ensemble_held_out(candidates, table))
-    plain = Scale.of(table.losses)
-    by_gp = validation.gp_held_out(table, _unit_causes(table), plain.levels(table.losses))
+    gp_r2 = _gp_r2(table, gp_levels)
     progress(1.0)
     return Ensemble(
         space,
@@ -66,7 +66,7 @@ def fit_ensemble(
         chosen.weights,
         chosen.errors,
         r2=validation.r_squared(predictions, table.losses),
-        gp_r2=validation.r_squared(plain.values(by_gp), table.losses),
+        gp_r2=gp_r2,
         held_out=(predictions, table.losses),
         noise=_typical_noise(model, table, chosen.weights, rng),
     )
@@ -77,13 +77,14 @@ def _assemble(
     space: Space,
     table: Table,
     chosen: validation.Selection,
+    gp_noise: float,
     start: Tensor | None,
     rng: torch.Generator,
 ) -> Model:
     members = [member.mechanisms for member in chosen.members]
     network = merge(members, table.given.shape[1], shocks=0 if start is None else len(start))
     residuals = chosen.mixed([member.residuals for member in chosen.members])
-    noise, misfit = separate(table, _unit_causes(table), residuals)
+    noise, misfit = separate(table, residuals, gp_noise)
     features = centred_features(space, table.x)
     dynamics = None
     if start is not None:
@@ -93,9 +94,12 @@ def _assemble(
     return Model(network, table.scale, noise, roughness, _readout(study, table), dynamics)
 
 
-def _unit_causes(table: Table) -> Tensor:
-    """The given columns on the unit cube's scale, which the GP's priors expect."""
-    return table.given / math.sqrt(12) + 0.5
+def _gp_r2(table: Table, predicted_levels: Tensor) -> float:
+    """A plain GP takes no logarithm, so where the replicas do it is fitted again without."""
+    plain = Scale.of(table.losses)
+    if plain != table.scale:
+        predicted_levels, _ = validation.gp_held_out(table, plain.levels(table.losses))
+    return validation.r_squared(plain.values(predicted_levels), table.losses)
 
 
 def _readout(study: Study, table: Table) -> Readout:

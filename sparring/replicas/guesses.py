@@ -1,4 +1,4 @@
-"""Skeletons that need no LLM: guesses from `depends_on` and the data, for held-out error to judge."""
+"""Skeletons that need no LLM: guesses from `depends_on` and the data."""
 
 from collections.abc import Iterable, Mapping
 
@@ -49,7 +49,7 @@ def _screened(study: Study, columns: Mapping[str, Array], effects: Iterable[str]
 
 
 def _additive(study: Study) -> Skeleton:
-    """Each input, or each run of inputs if there are many, acts through a hidden part of its own."""
+    """Each input, or each run of them if there are many, acts through its own hidden part."""
     skeleton = Skeleton.declared(study)
     count = len(skeleton.inputs)
     for index, name in enumerate(skeleton.inputs):

@@ -33,8 +33,8 @@ FAMILIES = {
 }
 CONSTANT_VARIANCE = 25.0
 PENALTIES = tuple(10 ** (power / 2) for power in range(-12, 7))
-SIMPLICITY = 1.05
-"""A family must beat the one before it by this factor."""
+SIMPLICITY = 4.0
+"""A family must beat the one before it by this much in n × log(error), or luck would choose."""
 
 
 def activate(sums: Tensor, counts: list[int]) -> Tensor:
@@ -68,14 +68,14 @@ class Units:
         axes = like.new_ones(parents).diag()
         knots = torch.linspace(-1.5, 1.5, 9 if parents <= 3 else 5).to(like)[1:-1]
         products = normal(parents, min(2 * parents * (parents - 1), 64))
-        neurons = min(16 * parents, 48)
+        neurons = min(32 * parents, 64)
         blocks = [
             (like.new_zeros(parents, 1), like.new_ones(1)),
             (axes, like.new_zeros(parents)),
             (axes, like.new_zeros(parents)),
             (products / products.norm(dim=0), like.new_zeros(products.shape[1])),
             (axes.repeat(1, len(knots)), knots.repeat_interleave(parents)),
-            (normal(parents, neurons) * 1.5 / math.sqrt(max(parents, 1)), normal(neurons) * 1.5),
+            (normal(parents, neurons) * 2 / math.sqrt(max(parents, 1)), normal(neurons) * 2),
         ]
         weights, biases = zip(*blocks, strict=True)
         kinds = [kind for kind, bias in zip(Kind, biases, strict=True) for _ in bias]
@@ -111,7 +111,8 @@ def choose_family(units: Units, parents: Tensor, target: Tensor, rows: Tensor) -
     """Fit `target[n]` on each of `rows[batch, n]`, by the family of least leave-one-out error."""
     basis, target = units(parents.double()), target.double()
     fits = [_regress(basis, target, rows, units.prior(family)) for family in FAMILIES]
-    best = torch.stack([fit.error * SIMPLICITY**rank for rank, fit in enumerate(fits)]).argmin(0)
+    scores = [rows.sum(1) * fit.error.log() + SIMPLICITY * rank for rank, fit in enumerate(fits)]
+    best = torch.stack(scores).argmin(0)
     batch = torch.arange(len(rows), device=rows.device)
     columns = zip(*(vars(fit).values() for fit in fits), strict=True)
     return Regression(*(torch.stack(column)[best, batch] for column in columns))

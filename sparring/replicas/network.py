@@ -95,7 +95,7 @@ def _layer(nodes: list[_Placed], width: int) -> Layer:
 
 
 def _units(node: _Placed, width: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The weight, bias, kind and readout of each unit in use. The linear ones are summed into one."""
+    """The weight, bias, kind and readout of each unit in use. The linear ones become one."""
     units, (readout,) = node.mechanism.units, node.mechanism.weights
     weight = units.weight.new_zeros(len(readout), width)
     weight[:, node.parents] = units.weight.T

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.gp.fit import fit_gp
 from sparring.replicas.table import Table
 
 SMOOTHING = 0.3
@@ -40,13 +39,13 @@ class Noise:
         return (self.tilt * levels.clamp(self.low, self.high)).exp()
 
 
-def separate(table: Table, causes: Tensor, residuals: Tensor) -> tuple[Noise, float]:
+def separate(table: Table, residuals: Tensor, by_gp: float) -> tuple[Noise, float]:
     """The noise, and the standard deviation of the misfit that is left in the loss.
 
     `residuals[2, n, measured]` are held out and in sample. The first overstate the noise and the
     second understate it, by the same factor for a linear smoother; their geometric mean is the
     usual estimate. Roughness that no mechanism can follow still hides in that, so repeated
-    designs decide where there are enough, and otherwise a GP may lower it.
+    designs decide where there are enough, and otherwise the variance `by_gp` may lower it.
     """
     held_out = residuals[0]
     total, in_sample = residuals.square().nanmean(1)
@@ -54,7 +53,6 @@ def separate(table: Table, causes: Tensor, residuals: Tensor) -> tuple[Noise, fl
     levels, error = table.measured[:, -1], float(total[-1])
     noise = _pure_error(table.given, levels)
     if noise is None:
-        by_gp = float(fit_gp(causes[None], levels[None]).noise[0]) ** 2
         noise = max(min(by_gp, float(variance[-1])), LEAST_SHARE * error)
     variance[-1] = noise
 

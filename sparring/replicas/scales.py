@@ -70,7 +70,8 @@ def loss_scale(losses: Tensor, causes: Tensor, rng: torch.Generator) -> Scale:
     plain = Scale.of(losses)
     lowest, median = float(losses.min()), float(losses.median())
     floors = [lowest - share * (median - lowest) for share in (0.1, 1.0)]
-    if floors[0] == lowest or plain.levels(losses).pow(3).mean() < 1:
+    floors = [floor for floor in (0.0, *floors) if floor < lowest]
+    if not floors or plain.levels(losses).pow(3).mean() < 1:
         return plain
     units = Units.draw(causes.shape[1], rng)
     rows = torch.ones_like(losses, dtype=torch.bool)[None]

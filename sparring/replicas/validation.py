@@ -1,5 +1,6 @@
 """Cross-validation: which fits enter the ensemble, and how well it predicts rows it never saw."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -97,13 +98,19 @@ def ensemble_held_out(candidates: Sequence[Sequence[Candidate]], table: Table) -
     return levels
 
 
-def gp_held_out(table: Table, causes: Tensor, levels: Tensor) -> Tensor:
-    """Each row's level, by a plain GP from `causes[n, p]` to `levels[n]`, on the same folds."""
+def gp_held_out(table: Table, levels: Tensor) -> tuple[Tensor, float]:
+    """A plain GP's predictions of `levels[n]` on the same folds, and the noise variance it sees.
+
+    With few rows in many dimensions, a GP takes noise for signal and is then too sure of itself.
+    So its own estimate is averaged with the held-out error that its uncertainty leaves unexplained.
+    """
     folds = assign_folds(table)
     left_out = folds == torch.arange(FOLDS, device=folds.device)[:, None]
-    x = causes.expand(FOLDS, -1, -1)
-    mean, _ = fit_gp(x, levels.to(x).where(~left_out, torch.nan)).predict(x)
-    return mean.detach().gather(0, folds[None])[0]
+    x = (table.given / math.sqrt(12) + 0.5).expand(FOLDS, -1, -1)  # its priors are for a unit cube
+    gp = fit_gp(x, levels.to(x).where(~left_out, torch.nan))
+    mean, variance = (each.gather(0, folds[None])[0] for each in gp.predict(x))
+    unexplained = ((mean - levels).square() - variance).mean().clamp(min=0)
+    return mean, float(gp.noise.square().mean() + unexplained) / 2
 
 
 def r_squared(predictions: Tensor, observed: Tensor) -> float:
