@@ -38,7 +38,7 @@ class BayesianOptimisation(Algorithm):
         self._search = THOROUGH if problem.thorough else QUICK
 
     @abstractmethod
-    def acquisition(self, model: MarginalModel, incumbent: Tensor) -> AnalyticAcquisitionFunction:
+    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
         """What a design is worth, given the standardised loss to beat (`runs × 1`)."""
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
@@ -54,11 +54,9 @@ class BayesianOptimisation(Algorithm):
         """The designs `runs × m × d` with the highest acquisition, best first."""
         gp = self._surrogate.fit(self.archive.x, self.archive.y)
         anchors = self._anchors(gp)
-        # The loss to beat is the lowest that the model believes in, not the luckiest draw.
-        rivals = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
-        incumbent = gp.posterior.predict(self.space.features(rivals))[0].amin(1, keepdim=True)
         model = MarginalModel(self._fantasise(gp.posterior, pending))
-        acquisition, risk = self.acquisition(model, incumbent), self._screen.risk()
+        acquisition = self.acquisition(model, self._target(gp.posterior, anchors, pending))
+        risk = self._screen.risk()
 
         def merit(designs: Tensor) -> Tensor:
             worth = acquisition(self.space.features(designs)[:, :, None])
@@ -74,6 +72,16 @@ class BayesianOptimisation(Algorithm):
         rows = torch.where(believed.gather(1, rows).isnan(), rows[:, :1], rows)
         return self.space.project(take(designs, rows))
 
+    def _target(self, posterior: Posterior, anchors: Tensor, pending: Sequence[Query]) -> Tensor:
+        """`runs × 1`: the lowest loss that the model believes in, less the noise.
+
+        The lowest observation would be a lucky draw. And a search that counts gains smaller than
+        the noise crowds its best design with evaluations that teach it nothing.
+        """
+        rivals = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
+        believed, _ = posterior.predict(self.space.features(rivals))
+        return (believed.amin(1) - posterior.kernel.noise.sqrt())[:, None]
+
     def _fantasise(self, posterior: Posterior, pending: Sequence[Query]) -> Posterior:
         """The posterior, less its curiosity about the designs that are pending or have failed."""
         failed = ~self.archive.y.isfinite()
@@ -88,22 +96,22 @@ class BayesianOptimisation(Algorithm):
 
 
 class ExpectedImprovementBO(BayesianOptimisation):
-    def acquisition(self, model: MarginalModel, incumbent: Tensor) -> AnalyticAcquisitionFunction:
-        return LogExpectedImprovement(model, best_f=incumbent[..., None], maximize=False)
+    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
+        return LogExpectedImprovement(model, best_f=target[..., None], maximize=False)
 
 
 class ConfidenceBoundBO(BayesianOptimisation):
     BETA = 4.0
     """The bound lies two standard deviations from the mean."""
 
-    def acquisition(self, model: MarginalModel, incumbent: Tensor) -> AnalyticAcquisitionFunction:
+    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
         return UpperConfidenceBound(model, beta=self.BETA, maximize=False)
 
 
 class ImprovementProbabilityBO(BayesianOptimisation):
     MARGIN = 0.01
-    """The least improvement that counts. Without one, the surest step is a vanishing one."""
+    """Without a margin, the surest step on a noiseless system is a vanishing one."""
 
-    def acquisition(self, model: MarginalModel, incumbent: Tensor) -> AnalyticAcquisitionFunction:
-        target = incumbent[..., None] - self.MARGIN
-        return LogProbabilityOfImprovement(model, best_f=target, maximize=False)
+    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
+        best_f = target[..., None] - self.MARGIN
+        return LogProbabilityOfImprovement(model, best_f=best_f, maximize=False)

@@ -68,15 +68,16 @@ def _around(
     length, sparsity = space.uniform((2, runs, count, 1), rng)
     lots = space.uniform(centres.shape, rng)
     moved = lots <= torch.maximum(d**-sparsity, lots.amin(-1, keepdim=True))
-    # An integer must reach its neighbour, and a choice any other.
-    shortest = centres.new_tensor(
-        [
-            0.5 if choice else 0.7 / n if n else 0
-            for n, choice in zip(space.levels, space.choices, strict=True)
-        ]
-    )
+    shortest = centres.new_tensor(list(map(_shortest_step, space.levels, space.choices)))
     step = torch.maximum(radius * 0.1**length, shortest) * space.normal(centres.shape, rng)
     return space.project(centres + moved * step)
+
+
+def _shortest_step(levels: int, choices: int) -> float:
+    """An integer must be able to reach its neighbour, and a choice any other."""
+    if choices:
+        return 0.5
+    return 0.7 / levels if levels else 0
 
 
 def _climb(merit: Merit, space: Space, designs: Tensor, steps: int) -> Tensor:

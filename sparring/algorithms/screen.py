@@ -13,7 +13,7 @@ from sparring.gp.subset import take
 
 SAME = 1e-6
 """Designs that differ by less than this in every coordinate are one design."""
-SAFE = 0.8
+SAFE = 0.9
 """A design is safe if its chance of success is this share of the safest known design's."""
 NUDGES = 24
 

@@ -10,7 +10,6 @@ from sparring.gp.fit import GP, QUICK, THOROUGH, fit_gp
 RETUNE_AFTER = 0.2
 """In a race, the share of new rows at which the hyperparameters are tuned again."""
 WARM = replace(QUICK, steps=6)
-FROZEN = replace(QUICK, steps=0)
 
 
 class Surrogate:
@@ -23,17 +22,23 @@ class Surrogate:
 
     def fit(self, designs: Tensor, values: Tensor) -> GP:
         """The fit to `runs × n × d` and `runs × n`, which only ever grow between calls."""
-        n = values.shape[1]
-        if self._gp and self._gp.x.shape[1] == n:
-            return self._gp
-        if self._problem.thorough:
-            effort, start = THOROUGH, None
-        elif self._gp is None:
-            effort, start = QUICK, None
-        else:
-            due = n - self._tuned_at >= RETUNE_AFTER * min(self._tuned_at, QUICK.rows)
-            effort, start = WARM if due else FROZEN, self._gp.posterior.kernel
-        if effort.steps:
-            self._tuned_at = n
-        self._gp = fit_gp(self._problem.space.features(designs), values, effort, start)
+        if self._gp is None or self._gp.x.shape[1] < values.shape[1]:
+            x = self._problem.space.features(designs)
+            if self._problem.thorough:
+                self._gp = fit_gp(x, values, THOROUGH)
+            else:
+                self._gp = self._extend(x, values) or self._retune(x, values)
         return self._gp
+
+    def _extend(self, x: Tensor, y: Tensor) -> GP | None:
+        new_rows = y.shape[1] - self._tuned_at
+        if self._gp is None or new_rows >= RETUNE_AFTER * min(self._tuned_at, QUICK.rows):
+            return None
+        known = self._gp.x.shape[1]
+        return self._gp.extended(x[:, known:], y[:, known:])
+
+    def _retune(self, x: Tensor, y: Tensor) -> GP:
+        self._tuned_at = y.shape[1]
+        if self._gp is None:
+            return fit_gp(x, y, QUICK)
+        return fit_gp(x, y, WARM, self._gp.posterior.kernel)

@@ -1,12 +1,12 @@
 """Fit a Gaussian process to each run of a batch. A fit never raises."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sparring.gp.kernel import NOISE, Kernel
+from sparring.gp.kernel import Kernel
 from sparring.gp.posterior import Posterior
 from sparring.gp.rprop import ascend
 from sparring.gp.scaling import Scaling, standardise
@@ -23,12 +23,14 @@ class Effort:
     """The most rows to tune the hyperparameters on."""
     steps: int
     """Gradient steps from each start."""
-    starts: tuple[float, ...] = (NOISE,)
-    """The noise variances to start from: data can often be read as rough or as noisy."""
+    starts: tuple[float, ...]
+    """The shares of noise to start from: data can often be read as rough or as noisy."""
 
 
-THOROUGH = Effort(rows=512, tuning_rows=256, steps=35, starts=(1e-3, 0.3))
-QUICK = Effort(rows=128, tuning_rows=128, steps=15)
+THOROUGH = Effort(rows=512, tuning_rows=256, steps=35, starts=(1e-3, 0.8))
+QUICK = Effort(rows=128, tuning_rows=128, steps=15, starts=(0.3,))
+OUTGROWN = 30
+"""A value this many standard deviations out calls for a new fit."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,19 @@ class GP:
             whole.scatter_(1, self.rows, torch.where(unused, whole.gather(1, self.rows), held_out))
         return self._restore(mean, variance)
 
+    def extended(self, x: Tensor, y: Tensor) -> "GP | None":
+        """Given more rows, at the same hyperparameters and scale; None if a value outgrows it."""
+        values = self.scaling.apply(y).to(x.dtype)
+        if (values.abs() > OUTGROWN).any():
+            return None
+        rows = self.x.shape[1] + torch.arange(y.shape[1], device=y.device).expand_as(y)
+        return replace(
+            self,
+            posterior=self.posterior.extended(x, values),
+            x=torch.cat([self.x, x], dim=1),
+            rows=torch.cat([self.rows, rows], dim=1),
+        )
+
     def _restore(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.scaling.restore(mean, variance)
         return mean.to(self.dtype), variance.to(self.dtype)
@@ -78,7 +93,7 @@ def fit_gp(x: Tensor, y: Tensor, effort: Effort = THOROUGH, start: Kernel | None
     rows = choose_rows(x, values, effort.rows)
     scaling, values = standardise(values.gather(1, rows))
     chosen, values = take(x, rows), values.to(x.dtype)
-    kernel = start if start and not effort.steps else _tune(chosen, values, effort, start)
+    kernel = _tune(chosen, values, effort, start)
     return GP(Posterior.of(kernel, chosen, values), scaling, x, rows, y.dtype)
 
 

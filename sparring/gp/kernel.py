@@ -10,10 +10,11 @@ from torch import Tensor
 
 # The prior is normal on the logarithms. Lengthscales grow as √f, as distances do (Hvarfner,
 # Hellsten and Nardi, 2024), and scatter about a level of their own, which they learn together.
-LENGTHSCALE, LEVEL_SD, SCATTER_SD = 0.3, 1.0, 1.0
-SIGNAL, SIGNAL_SD = 1.0, 1.5
-NOISE, NOISE_SD = 0.02, 2.5
+LENGTHSCALE, LEVEL_SD, SCATTER_SD = 0.3, 0.7, 1.0
+SIGNAL_SD = 1.0
+NOISE, NOISE_SD = 0.02, 4.0
 
+LOG2_E = math.log2(math.e)
 _UNIT_MATERN = MaternKernel(nu=2.5).requires_grad_(False)
 
 
@@ -26,9 +27,9 @@ class Kernel:
 
     @classmethod
     def typical(cls, x: Tensor, noise: float = NOISE) -> Self:
-        """The prior's centre for features `runs × n × f`, at a given variance of the noise."""
+        """The prior's centre for features `runs × n × f`, with that share of the variance noise."""
         runs, _, f = x.shape
-        centre = x.new_tensor([LENGTHSCALE * math.sqrt(f)] * f + [SIGNAL, noise])
+        centre = x.new_tensor([LENGTHSCALE * math.sqrt(f)] * f + [1 - noise, noise])
         return cls(centre.log().expand(runs, -1))
 
     @property
@@ -54,14 +55,14 @@ class Kernel:
             return self.signal[:, None, None] * _UNIT_MATERN.forward(unit * a, unit * b)
         # Without autograd the same formula can work in place, and a race spends its time here.
         r = _distances(a, b)
-        decay = (self.logs[:, -2, None, None] - r).exp_()
+        decay = self._decay(r)
         return r.addcmul_(r, r, value=1 / 3).add_(1).mul_(decay)
 
     def pull_back(self, x: Tensor, weights: Tensor) -> Tensor:
         """The gradient in `logs` of Σ weights ∘ (K + noise · I), for symmetric `runs × n × n`."""
         z = self._stretch(x)
         r = _distances(z, z)
-        decay = (self.logs[:, -2, None, None] - r).exp_().mul_(weights)
+        decay = self._decay(r).mul_(weights)
         slope = torch.addcmul(decay, decay, r)  # ∂k/∂log ℓ = signal · e⁻ʳ (1 + r) (z − z′)² / 3
         totals = slope.sum(-1, keepdim=True)
         lengthscales = (z * (totals * z - slope @ z)).sum(1) * (2 / 3)
@@ -89,6 +90,10 @@ class Kernel:
         low = self.logs.new_tensor([0.02] * f + [1e-3, least_noise])
         high = self.logs.new_tensor([100] * f + [most_signal, 2])
         return type(self)(self.logs.clamp(low.log(), high.log()))
+
+    def _decay(self, r: Tensor) -> Tensor:
+        """signal · e⁻ʳ, by way of base 2, which a CPU does several times faster."""
+        return torch.sub(LOG2_E * self.logs[:, -2, None, None], r, alpha=LOG2_E).exp2_()
 
     def _stretch(self, x: Tensor) -> Tensor:
         return (x - 0.5) * (math.sqrt(5) / self.lengthscales[:, None])

@@ -8,6 +8,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sparring.gp.kernel import Kernel
 
@@ -34,9 +35,25 @@ class Posterior:
 
     @classmethod
     def of(cls, kernel: Kernel, x: Tensor, y: Tensor) -> Self:
-        used = y.isfinite().to(x.dtype)
-        whitener = _whitener(kernel, x, used)
-        ones, values = (torch.stack([used, y.nan_to_num()], dim=1) @ whitener.mT).unbind(1)
+        diagonal = (kernel.signal + kernel.noise)[:, None]
+        return cls._solved(kernel, x, y, _whitener(kernel(x, x), diagonal, y.isfinite()))
+
+    def extended(self, x: Tensor, y: Tensor) -> Self:
+        """Given `runs × m × f` and `runs × m` too, by a block update in O(mn²)."""
+        kernel = self.kernel
+        shared = kernel(x, self.x) @ self.whitener.mT
+        remaining = kernel(x, x) - shared @ shared.mT
+        diagonal = remaining.diagonal(dim1=1, dim2=2).relu() + kernel.noise[:, None]
+        corner = _whitener(remaining, diagonal, y.isfinite())
+        below = torch.cat([-corner @ (shared @ self.whitener), corner], dim=2)
+        whitener = pad(self.whitener, (0, y.shape[1], 0, y.shape[1]))
+        whitener[:, -y.shape[1] :] = below
+        return self._solved(kernel, torch.cat([self.x, x], 1), torch.cat([self.y, y], 1), whitener)
+
+    @classmethod
+    def _solved(cls, kernel: Kernel, x: Tensor, y: Tensor, whitener: Tensor) -> Self:
+        columns = torch.stack([torch.ones_like(y), y.nan_to_num()], dim=1)
+        ones, values = (columns @ whitener.mT).unbind(1)
         weight = ones.square().sum(1, keepdim=True).clamp_min(1e-12)
         constant = (ones * values).sum(1, keepdim=True) / weight
         alpha = ((values - constant * ones)[:, None] @ whitener)[:, 0]
@@ -62,8 +79,7 @@ class Posterior:
 
         The mean stays and the variance shrinks: the kriging believer (Ginsbourger et al., 2010).
         """
-        y = self.predict(x)[0].masked_fill(~where, torch.nan)
-        return self.of(self.kernel, torch.cat([self.x, x], dim=1), torch.cat([self.y, y], dim=1))
+        return self.extended(x, self.predict(x)[0].masked_fill(~where, torch.nan))
 
     def log_evidence(self) -> Tensor:
         """`runs`: the log marginal likelihood (5.8) plus the log prior, up to a constant."""
@@ -87,23 +103,24 @@ class Posterior:
         return variance.clamp_min(10 * torch.finfo(variance.dtype).eps)
 
 
-def _whitener(kernel: Kernel, x: Tensor, used: Tensor) -> Tensor:
-    covariance = kernel(x, x)
+def _whitener(covariance: Tensor, diagonal: Tensor, used: Tensor) -> Tensor:
+    """The inverse Cholesky factor of the `used` rows of `covariance`, with this `diagonal`."""
     if not used.all():
-        covariance *= used[:, :, None] * used[:, None]
-    diagonal = (kernel.signal + kernel.noise)[:, None]
+        covariance *= used[:, :, None] & used[:, None]
     covariance.diagonal(dim1=1, dim2=2).copy_(diagonal)
-    return torch.linalg.solve_triangular(_cholesky(covariance), used.diag_embed(), upper=False)
+    # Of the equivalent layouts, the upper factor and a solve from the right is the fastest.
+    factor, identity = _upper_cholesky(covariance.mT), used.to(covariance.dtype).diag_embed().mT
+    return torch.linalg.solve_triangular(factor, identity, upper=True, left=False).mT
 
 
-def _cholesky(covariance: Tensor) -> Tensor:
+def _upper_cholesky(covariance: Tensor) -> Tensor:
     """A factor for every run. One that resists all jitter treats its rows as independent."""
-    factor, info = torch.linalg.cholesky_ex(covariance)
+    factor, info = torch.linalg.cholesky_ex(covariance, upper=True)
     if not info.any():
         return factor
     diagonal = covariance.diagonal(dim1=1, dim2=2).diag_embed()
     for jitter in JITTERS:
         failed = info != 0
-        retried = torch.linalg.cholesky_ex(covariance[failed] + jitter * diagonal[failed])
-        factor[failed], info[failed] = retried
+        jittered = covariance[failed] + jitter * diagonal[failed]
+        factor[failed], info[failed] = torch.linalg.cholesky_ex(jittered, upper=True)
     return torch.where(info[:, None, None] == 0, factor, diagonal.sqrt())

@@ -31,6 +31,9 @@ class Scaling:
         spread = (y - centre).square().nanmean(1, keepdim=True).sqrt()
         return cls(centre.nan_to_num(), torch.where(spread > 0, spread, 1))
 
+    def apply(self, y: Tensor) -> Tensor:
+        return (y - self.centre) / self.spread
+
     def restore(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return self.centre + self.spread * mean, self.spread.square() * variance
 
@@ -44,7 +47,7 @@ def standardise(y: Tensor) -> tuple[Scaling, Tensor]:
     scaling = Scaling.of(tamed)
     excess = (y - tamed).abs() / scaling.spread
     accident = (excess > ABSURD) & ((excess > 0).sum(1, keepdim=True) == 1)
-    return scaling, ((tamed - scaling.centre) / scaling.spread).masked_fill(accident, torch.nan)
+    return scaling, scaling.apply(tamed).masked_fill(accident, torch.nan)
 
 
 def tame(y: Tensor) -> Tensor:

@@ -91,6 +91,13 @@ def test_leave_one_out_agrees_with_solving_without_the_row():
     assert_close(variance[:, 0], KERNEL.signal - (weights * covariance[:, 0, 1:]).sum(1))
 
 
+def test_extending_agrees_with_starting_afresh():
+    y = Y.clone()
+    y[0, 2], y[1, -2] = torch.nan, torch.nan
+    extended = Posterior.of(KERNEL, X[:, :-4], y[:, :-4]).extended(X[:, -4:], y[:, -4:])
+    assert_close(extended.predict(ELSEWHERE), Posterior.of(KERNEL, X, y).predict(ELSEWHERE))
+
+
 def test_believing_keeps_the_mean_and_removes_the_doubt():
     mean, variance = POSTERIOR.predict(ELSEWHERE)
     believer = POSTERIOR.believing(ELSEWHERE, torch.ones(RUNS, 7, dtype=torch.bool))
