@@ -9,6 +9,7 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
+from sparring.simulators.steady_state import warm_up
 from sparring.study.observations import Observations
 
 Purpose = Literal["search", "select", "estimate"]
@@ -42,6 +43,11 @@ class Result:
     """`runs × k`, in the order of the study's internals and in the user's units."""
     state: Tensor
     """`runs × s`: the numbers in a chain's last state."""
+
+    @classmethod
+    def of(cls, query: Query, losses: Tensor, internals: Tensor, state: Tensor) -> Self:
+        kept = losses if query.rounds else losses[:, warm_up(losses.shape[-1]) :]
+        return cls(query, kept.nanmean(dim=-1), losses, internals, state)
 
     @property
     def cost(self) -> int:
@@ -77,8 +83,21 @@ class Archive:
     def __len__(self) -> int:
         return self.y.shape[1]
 
-    def copy(self) -> Self:
-        return replace(self, results=[*self.results], iterates=[*self.iterates])
+    def repeated(self, runs: int, dtype: torch.dtype) -> Self:
+        """One run's archive as the start of many. Losses keep their precision."""
+
+        def many(tensor: Tensor) -> Tensor:
+            return tensor.expand(runs, *tensor.shape[1:])
+
+        results = [
+            Result(
+                replace(result.query, design=many(result.query.design.to(dtype))),
+                *map(many, (result.loss, result.losses, result.internals, result.state)),
+            )
+            for result in self.results
+        ]
+        x, y, internals = many(self.x.to(dtype)), many(self.y), many(self.internals)
+        return replace(self, x=x, y=y, internals=internals, results=results, iterates=[])
 
     def add(self, result: Result) -> None:
         self.results.append(result)

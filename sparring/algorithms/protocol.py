@@ -1,7 +1,7 @@
 """What every algorithm is given, and what it must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,6 +20,12 @@ class Problem:
     """What one evaluation costs."""
     thorough: bool = False
     """Whether evaluations are paid for, so that a proposal deserves more effort than in a race."""
+    coupled: bool = True
+    """Whether equal seeds give equal noise. They do not where agents are a language model."""
+
+    def cost(self, queries: Iterable[Query]) -> int:
+        """The budget that some queries take, in rounds."""
+        return sum(query.rounds or self.rounds for query in queries)
 
 
 class Algorithm(ABC):
@@ -43,7 +49,7 @@ class Algorithm(ABC):
 
     @abstractmethod
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
-        """The next queries, which run together or not at all; none if it must wait for `pending`."""
+        """The next queries, to run together or not at all; none if it must wait for `pending`."""
 
     def tell(self, results: Sequence[Result]) -> None:  # noqa: B027
         """Learn from the answers to one `ask`. The archive already holds them."""

@@ -6,6 +6,7 @@ from sparring.algorithms.bo import (
     ImprovementProbabilityBO,
 )
 from sparring.algorithms.ga import GeneticAlgorithm
+from sparring.algorithms.otl import OnTrajectory
 from sparring.algorithms.protocol import Algorithm
 from sparring.algorithms.pso import ParticleSwarm
 from sparring.algorithms.random import RandomSearch
@@ -17,4 +18,5 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "bo-pi": ImprovementProbabilityBO,
     "ga": GeneticAlgorithm,
     "pso": ParticleSwarm,
+    "otl": OnTrajectory,
 }

@@ -1,0 +1,3 @@
+from sparring.pipeline.cli import main
+
+main()

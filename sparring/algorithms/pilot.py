@@ -1,0 +1,35 @@
+"""The space-filling designs that are bought when there are too few data to fit replicas."""
+
+from collections.abc import Sequence
+
+import torch
+
+from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.protocol import Algorithm, Problem
+
+HOLDS = (1, 4, 1, 2, 8, 2)
+"""Rounds spent at each design in turn: short holds show its first effect, and long ones memory."""
+
+
+class Pilot(Algorithm):
+    """Sobol points, until `until` rounds are spent. A chain visits them along one trajectory."""
+
+    def __init__(self, problem: Problem, archive: Archive, until: int, seed: int) -> None:
+        super().__init__(problem, archive)
+        self.until = until
+        points = self.space.sobol(4 * until, seed)
+        if not problem.chain:
+            points = points.new_tensor([*dict.fromkeys(map(tuple, points.tolist()))])
+        self.points = points[:, None].expand(-1, archive.runs, -1)
+
+    def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
+        index = len(self.archive.results) + len(pending)
+        left = self.until - self.archive.spent
+        if index >= len(self.points):
+            return []
+        if not self.problem.chain:
+            return [Query(self.points[index])]
+        if pending:
+            return []
+        rounds = min(HOLDS[index % len(HOLDS)], left)
+        return [Query(self.points[index], rounds, start=index - 1 if index else None)]

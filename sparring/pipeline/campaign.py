@@ -1,0 +1,134 @@
+"""The real run, as a batch of one: it is rebuilt from the journal, and proposes into it."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import groupby
+from operator import attrgetter
+
+from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.confirmation import Confirmation, largest_reserve, reserve
+from sparring.algorithms.pilot import Pilot
+from sparring.algorithms.registry import ALGORITHMS
+from sparring.pipeline.journal import Entry
+from sparring.pipeline.plan import CONFIRMATION, PILOT, Plan
+from sparring.pipeline.tensors import as_query, as_result
+from sparring.pipeline.workspace import Workspace
+from sparring.schedules.loop import Loop
+from sparring.schedules.schedule import Schedule
+from sparring.seeds import derive
+from sparring.study.observations import Observations
+
+
+class Campaign:
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.journal = workspace.journal
+        self.problem = workspace.problem
+        self.plan = Plan.model_validate(self.journal.setting("plan") or {})
+        self.entries = self.journal.entries()
+        self.pending = [*self.entries]
+        """The entries that the algorithm has not been told of."""
+        history = Observations.of(workspace.history, workspace.study, self.problem.space)
+        self.archive = Archive.of(history, runs=1)
+        self._loop = Loop(self.problem, self.archive, derive(workspace.seed, "real run"))
+        self._phase = -1
+        self.absorb()
+
+    @property
+    def committed(self) -> int:
+        """The budget that is spent or pending."""
+        return self.archive.spent + sum(entry.cost for entry in self.pending)
+
+    @property
+    def paid(self) -> int:
+        """The rounds that have finished, those of an unfinished evaluation included."""
+        return sum(len(entry.rounds) for entry in self.entries)
+
+    def add_pilot(self, size: int) -> None:
+        self.plan.add_pilot(size)
+        self._save_plan()
+
+    def follow(self, schedule: Schedule, *, instead: bool = False) -> None:
+        """Add a schedule after the plan, or `instead` of its unspent part."""
+        if instead:
+            self.plan.cut(self._phase, self.committed)
+        if schedule.budget:
+            most = largest_reserve(self.problem, self.plan.budget + schedule.budget)
+            self.plan.extend(schedule, min(most, schedule.budget))
+        self._save_plan()
+
+    def propose(self, width: int) -> list[Entry]:
+        """Journal the next batch, of up to `width` asks. It is empty when the plan is done."""
+        while not (asks := self._gather(width)):
+            if self._phase + 1 < len(self.plan.phases):
+                self._begin(self._phase + 1)
+            elif not self.plan.closed:
+                self.plan.close(reserve(self.problem, self.archive, self.plan.budget))
+                self._save_plan()
+            else:
+                return []
+        batch: list[Entry] = []
+        for queries in asks:
+            batch += self._as_entries(queries, len(self.entries) + len(batch))
+        self.journal.add_entries(batch)
+        self.entries += batch
+        self.pending += batch
+        return batch
+
+    def absorb(self) -> None:
+        """Tell the algorithm of the asks that have finished, in the order in which it made them."""
+        asks = [[*group] for _, group in groupby(self.pending, attrgetter("leader"))]
+        self.pending = []
+        for entries in asks:
+            if entries[0].phase > self._phase:
+                self._begin(entries[0].phase)
+            if all(entry.finished for entry in entries):
+                study, space = self.workspace.study, self.problem.space
+                self._loop.tell([as_result(entry, study, space) for entry in entries])
+            else:
+                self.pending += entries
+
+    def finish(self) -> None:
+        self._loop.finish()
+
+    def _begin(self, phase: int) -> None:
+        self._phase = phase
+        name, until = self.plan.phases[phase]
+        if name == PILOT:
+            self._loop.begin(partial(Pilot, until=until, seed=derive(self.workspace.seed, PILOT)))
+        elif name == CONFIRMATION:
+            self._loop.begin(partial(Confirmation, budget=until))
+        else:
+            self._loop.begin(ALGORITHMS[name])
+
+    def _gather(self, width: int) -> list[list[Query]]:
+        asks: list[list[Query]] = []
+        pending = [as_query(entry, self.problem.space) for entry in self.pending]
+        while self._phase >= 0 and len(asks) < width:
+            if not (queries := self._loop.ask(self.plan.phases[self._phase].until, pending)):
+                break
+            asks.append(queries)
+            pending += queries
+        return asks
+
+    def _as_entries(self, queries: Sequence[Query], leader: int) -> list[Entry]:
+        entries, stream = [], leader
+        for position, query in enumerate(queries, start=leader):
+            stream = stream if query.twin else position
+            entry = Entry(
+                id=position,
+                leader=leader,
+                phase=self._phase,
+                algorithm=self.plan.phases[self._phase].algorithm,
+                purpose=query.purpose,
+                evaluation=query.rounds is None,
+                cost=self.problem.cost([query]),
+                start=query.start,
+                seed=derive(self.workspace.seed, "query", stream),
+                design=self.problem.space.decode(query.design[0]),
+            )
+            entries.append(entry)
+        return entries
+
+    def _save_plan(self) -> None:
+        self.journal.set("plan", self.plan.model_dump())

@@ -1,0 +1,176 @@
+"""The `sparring` command. Each command imports what it needs, so that `--help` is instant."""
+
+import shlex
+import sys
+import warnings
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+from typer import Argument, Option, Typer
+
+from sparring.errors import InputError, Interrupted
+from sparring.pipeline.api import as_result
+from sparring.pipeline.flags import Flags, with_flags
+from sparring.pipeline.output import Outcome
+
+if TYPE_CHECKING:
+    from sparring.pipeline.records import AnswerRecord
+
+app = Typer(
+    help="Optimise a noisy, costly simulator by practising on cheap replicas first.",
+    epilog="Example: sparring init warehouse demo && sparring run demo/study.toml",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ScheduleFlag = Annotated[
+    str | None,
+    Option(
+        metavar="A:N,B:N", help="Run exactly this, with no race. Numbers are shares of the budget."
+    ),
+]
+
+
+class Ground(StrEnum):
+    replicas = "replicas"
+    simulator = "simulator"
+
+
+@app.command(epilog="Example: sparring init warehouse my-study")
+def init(
+    example: Annotated[str | None, Argument(help="Leave it out to list the examples.")] = None,
+    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="By default, its name.")] = None,
+) -> None:
+    """Copy an example study, to run or to change."""
+    from sparring.pipeline.scaffold import copy_example, examples
+
+    if example is None:
+        print(*(f"{name:18} {summary}" for name, summary in examples().items()), sep="\n")
+    else:
+        study = copy_example(example, folder or Path(example))
+        print(f"Wrote {study}.\nNext: sparring run {shlex.quote(str(study))}")
+
+
+@app.command(epilog="Example: sparring run study.toml --budget 60 --json")
+@with_flags
+def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+    """Go through all three stages. Run again, it resumes."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline import stages
+
+        with stages.mirrored(workspace) as mirror:
+            answer = stages.run(workspace, schedule, mirror)
+    return _answered(flags, answer)
+
+
+@app.command(epilog="Example: sparring replicas study.toml")
+@with_flags
+def replicas(flags: Flags) -> Outcome:
+    """Stage 1: fit replicas to what is known. It spends nothing."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline.fitting import fit_replicas
+        from sparring.pipeline.stages import mirrored
+
+        with mirrored(workspace):
+            record = fit_replicas(workspace)
+    _next("schedule", flags)
+    return Outcome(record.model_dump(mode="json", include={"rows", "r2", "gp_r2", "noise"}))
+
+
+@app.command(epilog="Example: sparring schedule study.toml")
+@with_flags
+def schedule(flags: Flags) -> Outcome:
+    """Stage 2: race schedules on the replicas. It spends nothing."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline.racing import choose_schedule
+        from sparring.pipeline.stages import mirrored
+
+        with mirrored(workspace):
+            record = choose_schedule(workspace)
+    _next("optimize", flags)
+    return Outcome({"schedule": record.winner, "planner": record.planner})
+
+
+@app.command(epilog="Example: sparring optimize study.toml --schedule bo-ei:50,ga:50")
+@with_flags
+def optimize(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+    """Stage 3: spend the budget on the simulator."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline import stages
+
+        with stages.mirrored(workspace) as mirror:
+            answer = stages.optimize(workspace, schedule, mirror)
+    return _answered(flags, answer)
+
+
+@app.command(epilog="Example: sparring compare study.toml --schedule ga --schedule bo-ei,ga")
+@with_flags
+def compare(
+    flags: Flags,
+    schedule: Annotated[list[str], Option(metavar="A:N,B:N", help="Give it once for each.")],
+    seeds: Annotated[int, Option(metavar="N", min=1, help="Runs of each schedule.")] = 5,
+    on: Annotated[
+        Ground, Option(help="On the simulator, every run is paid for.")
+    ] = Ground.replicas,
+) -> Outcome:
+    """Run each of some schedules several times, on paired seeds."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline.comparing import compare_on_replicas, compare_on_simulator, table
+        from sparring.pipeline.stages import mirrored
+
+        with mirrored(workspace):
+            comparison = compare_on_replicas if on is Ground.replicas else compare_on_simulator
+            record = comparison(workspace, schedule, seeds)
+            workspace.journal.add_record(record)
+    _next("ui", flags)
+    shown = {"schedule", "mean", "sd", "designs"}
+    return Outcome([row.model_dump(include=shown) for row in record.schedules], table(record))
+
+
+@app.command(epilog="Example: sparring ui study.toml --port 5001")
+@with_flags
+def ui(
+    flags: Flags,
+    port: Annotated[int, Option(metavar="N", min=1, max=65535, help="On loopback.")] = 5000,
+) -> NoReturn:
+    """Open the study's runs in MLflow's UI."""
+    from sparring.pipeline.ui import serve
+
+    serve(flags.read_study(), flags.out, port)
+
+
+def _answered(flags: Flags, answer: "AnswerRecord") -> Outcome:
+    from sparring.pipeline.summary import answer_text
+
+    _next("ui", flags)
+    return Outcome(asdict(as_result(answer)), answer_text(flags.read_study(), answer))
+
+
+def _next(command: str, flags: Flags) -> None:
+    from sparring.pipeline import terminal
+
+    kept = {"--out": flags.out, "--budget": flags.budget if command != "ui" else None}
+    words = [word for flag, value in kept.items() if value for word in (flag, str(value))]
+    terminal.say(f"Next: {shlex.join(['sparring', command, str(flags.study), *words])}")
+
+
+def main() -> None:
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")
+    try:
+        app(prog_name="sparring")
+    except InputError as error:
+        _stop(f"Error: {error}", 2)
+    except (Interrupted, OSError) as error:
+        _stop(f"Stopped: {error}\nThe same command goes on from here.", 1)
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    from sparring.pipeline import terminal
+
+    terminal.say(message)
+    sys.exit(status)

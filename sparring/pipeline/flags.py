@@ -1,0 +1,75 @@
+"""The flags that the commands on a study share, declared once."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from sparring.pipeline.options import Options
+from sparring.pipeline.output import Outcome, results_only
+
+if TYPE_CHECKING:
+    from sparring.pipeline.workspace import Workspace
+    from sparring.study.spec import Study
+
+
+@dataclass(frozen=True)
+class Flags:
+    study: Annotated[Path, Argument(help="The study file.", show_default=False)]
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="The run folder.", show_default="runs/NAME beside the study"),
+    ] = None
+    seed: Annotated[
+        int | None,
+        Option(metavar="N", help="Fixes every random stream.", show_default="the folder's, or 0"),
+    ] = None
+    budget: Annotated[
+        int | None, Option(metavar="N", min=1, help="Overrides the study's budget.")
+    ] = None
+    device: Annotated[str, Option(help="auto, cpu or cuda.")] = "auto"
+    workers: Annotated[int, Option(metavar="N", help="Simulator calls at once.")] = 1
+    llm_model: Annotated[
+        str | None, Option(metavar="NAME", help="The model for every role, or a .gguf file.")
+    ] = None
+    llm_url: Annotated[str | None, Option(metavar="URL", help="Its OpenAI-compatible server.")] = (
+        None
+    )
+    json: Annotated[
+        bool, Option("--json", help="Write one JSON value to standard output, and nothing else.")
+    ] = False
+
+    def read_study(self) -> "Study":
+        from sparring.pipeline.overrides import read_study
+
+        return read_study(self.study, self.budget, self.llm_model, self.llm_url)
+
+    @contextmanager
+    def workspace(self) -> Iterator["Workspace"]:
+        study, options = self.read_study(), Options(self.out, self.seed, self.device, self.workers)
+        from sparring.pipeline.workspace import open_workspace
+
+        with open_workspace(study, options) as workspace:
+            yield workspace
+
+
+def with_flags(command: Callable[..., Outcome]) -> Callable[..., None]:
+    """Show Typer a command's first parameter, a `Flags`, as the flags themselves.
+
+    What the command returns is its JSON value.
+    """
+    study, *shared = inspect.signature(Flags).parameters.values()
+    _, *own = inspect.signature(command).parameters.values()
+
+    def spread(**values: Any) -> None:
+        flags = Flags(**{flag.name: values.pop(flag.name) for flag in (study, *shared)})
+        with results_only(flags.json) as write:
+            write(command(flags, **values))
+
+    spread.__name__, spread.__doc__ = command.__name__, command.__doc__
+    spread.__signature__ = inspect.Signature([study, *own, *shared])  # type: ignore[attr-defined]
+    return spread

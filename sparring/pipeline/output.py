@@ -1,0 +1,35 @@
+"""Standard output carries a command's result, whatever a simulator or a library prints."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a command has to say on standard output."""
+
+    value: object
+    """With `--json`."""
+    text: str = ""
+    """Without."""
+
+
+@contextmanager
+def results_only(as_json: bool) -> Iterator[Callable[[Outcome], None]]:
+    """Give the one way to standard output. All else goes to standard error, until the process ends.
+
+    The descriptor itself is replaced, since child processes and C libraries print too.
+    """
+    sys.stdout.flush()
+    with os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace") as stdout:
+        os.dup2(2, 1)
+
+        def write(outcome: Outcome) -> None:
+            if text := json.dumps(outcome.value, allow_nan=False) if as_json else outcome.text:
+                print(text, file=stdout)
+
+        yield write

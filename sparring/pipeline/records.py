@@ -1,0 +1,119 @@
+"""What the stages conclude, as the journal keeps it. Values are in the user's units.
+
+These are part of the journal's format: a new field needs a default, and none may be removed.
+"""
+
+from datetime import UTC, datetime
+from typing import Any, ClassVar, Literal
+from uuid import uuid4
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from sparring.study.spec import Design
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
+
+
+class Record(Part):
+    kind: ClassVar[str]
+    id: str = Field(default_factory=lambda: uuid4().hex)
+    created: datetime = Field(default_factory=lambda: datetime.now(UTC))
+
+
+class ReplicasRecord(Record):
+    kind = "replicas"
+    fingerprint: str
+    """Of all that the fit depended on. It also names the folder of the saved ensemble."""
+    rows: int
+    unit: Literal["evaluations", "rounds"]
+    source: Literal["llm", "data"]
+    notes: list[str]
+    skeletons: list[Any]
+    weights: list[float]
+    r2: float
+    gp_r2: float
+    noise: float
+    predicted: list[float]
+    observed: list[float]
+
+
+class Figure(Part):
+    mean: float
+    error: float
+
+
+class AttemptRecord(Part):
+    schedule: str
+    author: str
+    reason: str
+    rescaled: bool
+    accepted: bool
+    score: Figure
+    """On the training replicas of its outer run, where it was accepted or rejected."""
+
+
+class RacedSchedule(Part):
+    """How one schedule did on all the replicas outside the test set."""
+
+    score: Figure
+    metrics: dict[str, float]
+    final: float
+    curve: list[float]
+    """The mean of the best true value reached, at each of the race's checkpoints."""
+
+
+class Band(Part):
+    """Quantiles, over replicas, of the best value that the winner had seen since it started."""
+
+    spent: list[int]
+    low: list[float]
+    median: list[float]
+    high: list[float]
+
+
+class RaceRecord(Record):
+    kind = "race"
+    fingerprint: str
+    start: int
+    """What the real run had spent before the budget that was raced."""
+    budget: int
+    planner: Literal["llm", "numeric search"]
+    fallbacks: int
+    standing: str
+    challenger: str
+    winner: str
+    validation: Figure
+    test: Figure
+    attempts: list[AttemptRecord]
+    checkpoints: list[int]
+    schedules: dict[str, RacedSchedule]
+    band: Band
+
+
+class AnswerRecord(Record):
+    kind = "answer"
+    design: Design
+    estimate: float
+    interval: tuple[float, float]
+    schedule: str
+    spent: int
+    confirmed_by: int
+    """The fresh rounds behind the estimate. With none it is the model's, or there is no noise."""
+    history_best: float | None
+
+
+class ComparedSchedule(Part):
+    schedule: str
+    mean: float
+    sd: float
+    designs: list[Design]
+    spent: list[int]
+    curve: list[float]
+
+
+class ComparisonRecord(Record):
+    kind = "comparison"
+    on: Literal["replicas", "simulator"]
+    schedules: list[ComparedSchedule]

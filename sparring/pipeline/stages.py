@@ -1,0 +1,105 @@
+"""The stages joined up, as `run` and `optimize` go through them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sparring.errors import InputError
+from sparring.pipeline import terminal
+from sparring.pipeline.campaign import Campaign
+from sparring.pipeline.fitting import LEAST_ROUNDS, Evidence, fit_replicas
+from sparring.pipeline.optimizing import adopt_schedule, answer, spend
+from sparring.pipeline.racing import choose_schedule
+from sparring.pipeline.records import AnswerRecord, RaceRecord
+from sparring.pipeline.summary import announce_agents, summarise_spending, summarise_usage
+from sparring.pipeline.tracking import Mirror
+from sparring.pipeline.workspace import Workspace
+from sparring.schedules.schedule import Schedule
+
+
+@contextmanager
+def mirrored(workspace: Workspace) -> Iterator[Mirror]:
+    """Work whose results go to MLflow, and whose cost in LLM calls is told at the end."""
+    mirror = Mirror(workspace.study, workspace.journal)
+    yield mirror
+    summarise_usage(workspace.journal)
+    mirror.sync()
+
+
+def run(workspace: Workspace, schedule: str | None, mirror: Mirror | None) -> AnswerRecord:
+    """All three stages, or as many as are still to do. With a schedule, only the last."""
+    campaign = open_campaign(workspace, schedule)
+    announce_agents(workspace, workspace.study.budget - campaign.paid)
+    if not schedule and not campaign.plan.shares:
+        _buy_pilot(campaign, mirror)
+        if Evidence(workspace).enough:
+            fit_replicas(workspace)
+            choose_schedule(workspace)
+            if mirror:
+                mirror.sync()
+        else:
+            terminal.warn("There are too few data for replicas, so the default schedule runs.")
+    return _stage_three(campaign, schedule, mirror)
+
+
+def optimize(workspace: Workspace, schedule: str | None, mirror: Mirror | None) -> AnswerRecord:
+    """The third stage alone."""
+    campaign = open_campaign(workspace, schedule)
+    announce_agents(workspace, workspace.study.budget - campaign.paid)
+    if not (schedule or campaign.plan.shares or workspace.journal.latest(RaceRecord)):
+        raise InputError(
+            f"{workspace.folder} has no schedule yet. Race for one with `sparring schedule` (after "
+            "`sparring replicas`), name one with --schedule, or use `sparring run` for all stages."
+        )
+    return _stage_three(campaign, schedule, mirror)
+
+
+def open_campaign(workspace: Workspace, schedule: str | None) -> Campaign:
+    """The real run as it stands, once all that could be refused has been checked."""
+    journal = workspace.journal
+    if workspace.has_simulator or not journal.latest(AnswerRecord):
+        workspace.simulator  # noqa: B018
+        if not journal.has_success() and any(entry.rounds for entry in journal.entries()):
+            terminal.say("No call has succeeded in this folder, so the run starts afresh.")
+            journal.forget_queries()
+    if schedule is not None:
+        Schedule.parse(schedule, workspace.study.budget, workspace.problem)
+    return Campaign(workspace)
+
+
+def plan_pilot(campaign: Campaign) -> None:
+    """Plan a pilot of at most a quarter of the budget, if the run is new and little is known."""
+    study = campaign.workspace.study
+    if campaign.plan.phases or (evidence := Evidence(campaign.workspace)).enough:
+        return
+    if study.chain:
+        wanted = min(max(2 * LEAST_ROUNDS, study.budget // 10), 600)
+    else:
+        wanted = max(10, 2 * campaign.problem.space.d) - evidence.evaluations
+    if size := min(wanted, study.budget // 4):
+        campaign.add_pilot(size)
+        unit = "rounds" if study.chain else "evaluations"
+        terminal.say(
+            f"With {evidence.evaluations} evaluations in the history, "
+            f"the first {size} {unit} of the budget buy a space-filling pilot."
+        )
+
+
+def _buy_pilot(campaign: Campaign, mirror: Mirror | None) -> None:
+    plan_pilot(campaign)
+    if campaign.archive.spent < campaign.plan.budget <= campaign.workspace.study.budget:
+        spend(campaign, "Pilot", mirror)
+
+
+def _stage_three(campaign: Campaign, schedule: str | None, mirror: Mirror | None) -> AnswerRecord:
+    workspace = campaign.workspace
+    adopt_schedule(campaign, schedule)
+    terminal.heading("Stage 3: optimize")
+    if campaign.paid < workspace.study.budget:
+        so_far = (
+            f", with {campaign.paid} of {workspace.study.budget} spent" if campaign.paid else ""
+        )
+        terminal.say(f"Running {campaign.plan.schedule} on the simulator{so_far}.")
+        spend(campaign, "Optimizing", mirror)
+    record = answer(campaign)
+    summarise_spending(workspace, campaign.entries)
+    return record

@@ -1,0 +1,77 @@
+"""The planner that asks a language model, and falls back on the numeric one if it must."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field, create_model
+
+from sparring.algorithms.registry import ALGORITHMS
+from sparring.llm.client import LLM, InvalidReply
+from sparring.llm.prompts import render
+from sparring.schedules.numeric_planner import MOST_PHASES, NumericPlanner
+from sparring.schedules.planner import Attempt, Proposal
+from sparring.schedules.schedule import Schedule
+from sparring.seeds import derive
+from sparring.study.spec import Study
+
+
+@dataclass(frozen=True)
+class LLMPlanner:
+    llm: LLM
+    study: Study
+    evaluations: int
+    """How many are known before the schedule starts."""
+    fallback: NumericPlanner
+    on_fallback: Callable[[InvalidReply], None]
+
+    def baselines(self, seed: int) -> list[str]:
+        names = Annotated[list[self._name], Field(min_length=2, max_length=6)]  # type: ignore[name-defined]
+        try:
+            reply = self._ask("baselines.jinja", create_model("Baselines", algorithms=names), seed)
+        except InvalidReply as error:
+            self.on_fallback(error)
+            return self.fallback.baselines(seed)
+        return [*dict.fromkeys(reply.algorithms)]
+
+    def propose(
+        self, baselines: Sequence[Attempt], tried: Sequence[Attempt], seed: int
+    ) -> Proposal:
+        phase = create_model(
+            "Phase", algorithm=(self._name, ...), percent=Annotated[int, Field(ge=1, le=100)]
+        )
+        shape = create_model(
+            "Revision",
+            reason=Annotated[str, Field(max_length=200)],
+            phases=Annotated[list[phase], Field(min_length=1, max_length=MOST_PHASES)],  # type: ignore[valid-type]
+        )
+        try:
+            reply = self._ask("revision.jinja", shape, seed, baselines=baselines, tried=tried)
+        except InvalidReply as error:
+            self.on_fallback(error)
+            return self.fallback.propose(baselines, tried, seed)
+        shares = [(phase.algorithm, phase.percent) for phase in reply.phases]
+        rescaled = sum(percent for _, percent in shares) != 100
+        return Proposal(Schedule.of(shares, self.fallback.budget), reply.reason, "llm", rescaled)
+
+    @property
+    def _name(self) -> Any:
+        """The type of an algorithm's name."""
+        return Literal[tuple(self.fallback.algorithms)]
+
+    def _ask(self, template: str, shape: type[BaseModel], seed: int, **values: object) -> Any:
+        summaries = {
+            name: (ALGORITHMS[name].__doc__ or "").partition("\n")[0]
+            for name in self.fallback.algorithms
+        }
+        prompt = render(
+            __package__,
+            template,
+            study=self.study,
+            evaluations=self.evaluations,
+            budget=self.fallback.budget,
+            algorithms=summaries,
+            **values,
+        )
+        key = f"schedule/{seed}/{derive(seed, 'prompt', prompt)}"
+        return self.llm.ask(prompt, shape, key=key, seed=seed)

@@ -1,0 +1,47 @@
+"""Estimates of an expected value, from independent calls or from the rounds of one trajectory."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean, and half the width of its 95% interval."""
+
+    mean: float
+    margin: float
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.mean - self.margin, self.mean + self.margin
+
+
+def warm_up(rounds: int) -> int:
+    """How many of a trajectory's first rounds say more about its start than about its design."""
+    return rounds // 4
+
+
+def independent_mean(values: Sequence[float]) -> Estimate:
+    """Student's interval, from two values or more."""
+    from scipy.special import stdtrit
+
+    quantile = float(stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2))
+    margin = quantile * statistics.stdev(values) / math.sqrt(len(values))
+    return Estimate(statistics.mean(values), margin)
+
+
+def steady_mean(values: Sequence[float]) -> Estimate:
+    """The method of batch means, on two consecutive rounds or more, less the warm-up.
+
+    Neighbouring rounds are correlated, but the means of a few long batches are nearly independent.
+    """
+    steady = values[warm_up(len(values)) :]
+    count = min(len(steady), 4 if len(steady) < 200 else 8)
+    size = len(steady) // count
+    steady = steady[-count * size :]
+    batches = (steady[start : start + size] for start in range(0, len(steady), size))
+    return independent_mean([statistics.mean(batch) for batch in batches])

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import torch
+
+from sparring.schedules.family import Family
+from sparring.schedules.metrics import best_so_far, trajectory_metrics
+from sparring.schedules.race import Score
+from sparring.schedules.revision import holds
+
+
+def test_the_four_metrics_by_hand():
+    losses = torch.tensor([[10.0, 8.0, 9.0, 4.0, 6.0]])
+    metrics = trajectory_metrics(losses, final=torch.tensor([6.0]), gap=torch.tensor([8.0]))
+    final, anytime, steps_down, overshoot = 4 / 8, (2 + 2 + 6 + 6) / 32, 2 / 4, (1 + 2) / 32
+    assert metrics[0].tolist() == pytest.approx([final, anytime, steps_down, 1 - overshoot])
+
+
+def test_best_so_far_takes_whole_windows_and_skips_failures():
+    losses = torch.tensor([[torch.nan, torch.nan, 4, 2, 9, torch.nan, 1, 1, -50]])
+    assert best_so_far(losses, rounds=2).tolist() == [[torch.inf, 3, 3, 1]]
+
+
+def test_mixtures_centre_on_the_ensemble_and_near_ones_matter_more():
+    weights = np.array([0.6, 0.3, 0.1])
+    family = Family.draw(weights, np.ones(3), size=2000, seed=0)
+    assert family.mixtures.mean(axis=0) == pytest.approx(0.9 * weights + 0.1 / 3, abs=0.02)
+    assert (np.diff(family.importance[family.distance.argsort()]) <= 1e-12).all()
+
+
+@pytest.mark.parametrize("weights", [[1.0], [0.98, 0.01, 0.01]])
+def test_a_split_is_disjoint_and_shares_out_importance(weights):
+    family = Family.draw(np.array(weights), 1 / np.array(weights), size=200, seed=1)
+    first, rest = family.split(np.arange(200), 0.7, seed=2)
+    assert sorted([*first, *rest]) == [*range(200)]
+    assert family.importance[first].sum() == pytest.approx(0.7, abs=0.04)
+
+
+def test_only_a_gain_that_is_clear_on_both_sets_holds():
+    assert holds(Score(0.10, 0.02), Score(0.08, 0.02))
+    assert not holds(Score(0.30, 0.02), Score(-0.01, 0.02))
+    assert not holds(Score(0.10, 0.10), Score(0.08, 0.10))
+    assert not holds(Score(0.001, 0.0), Score(0.001, 0.0))
