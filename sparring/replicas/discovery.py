@@ -3,6 +3,7 @@
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from threading import Event
 from typing import Literal
 
 import networkx as nx
@@ -38,9 +39,14 @@ def draw_skeletons(
     if llm is None or not _open_effects(Skeleton.declared(study)):
         return Drawing(guesses, "data", [])
 
-    interviews = [Interview(llm, study, columns, derive(seed, "skeleton", i)) for i in range(DRAWS)]
+    abandoned = Event()
+    seeds = [derive(seed, "skeleton", index) for index in range(DRAWS)]
+    interviews = [Interview(llm, study, columns, each, abandoned) for each in seeds]
     with ThreadPoolExecutor(DRAWS) as pool:
-        drawn = [each for each in pool.map(_try_to_draw, interviews) if each is not None]
+        try:
+            drawn = [each for each in pool.map(_try_to_draw, interviews) if each is not None]
+        finally:  # after Ctrl-C or an outage, the other threads must not go on spending
+            abandoned.set()
     if not drawn:
         note = "The LLM gave no usable skeleton, so skeletons come from `depends_on` and the data."
         return Drawing(guesses, "data", [note])

@@ -60,7 +60,7 @@ class Ensemble:
         tree = storage.read(folder, space.device)
         if tree["space"] != _outline(space):
             raise InputError(f"{folder / storage.INDEX} is for other inputs. {storage.REMEDY}")
-        rebuilt = {
+        rebuilt: dict[str, Any] = {
             "space": space,
             "model": _model(tree["model"]),
             "skeletons": [Skeleton.from_json(each) for each in tree["skeletons"]],

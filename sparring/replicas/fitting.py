@@ -84,7 +84,7 @@ def _assemble(
     members = [member.mechanisms for member in chosen.members]
     network = merge(members, table.given.shape[1], shocks=0 if start is None else len(start))
     residuals = chosen.mixed([member.residuals for member in chosen.members])
-    noise, misfit = separate(table, residuals, gp_noise)
+    noise, misfit = separate(table, residuals, gp_noise, chain=start is not None)
     features = centred_features(space, table.x)
     dynamics = None
     if start is not None:

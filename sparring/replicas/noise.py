@@ -39,7 +39,7 @@ class Noise:
         return (self.tilt * levels.clamp(self.low, self.high)).exp()
 
 
-def separate(table: Table, residuals: Tensor, by_gp: float) -> tuple[Noise, float]:
+def separate(table: Table, residuals: Tensor, by_gp: float, *, chain: bool) -> tuple[Noise, float]:
     """The noise, and the standard deviation of the misfit that is left in the loss.
 
     `residuals[2, n, measured]` are held out and in sample. The first overstate the noise and the
@@ -51,7 +51,8 @@ def separate(table: Table, residuals: Tensor, by_gp: float) -> tuple[Noise, floa
     total, in_sample = residuals.square().nanmean(1)
     variance = (total * in_sample).sqrt()
     levels, error = table.measured[:, -1], float(total[-1])
-    noise = _pure_error(table.given, levels)
+    causes = torch.cat([table.given, table.measured[:, :-1]], 1) if chain else table.given
+    noise = _pure_error(causes.nan_to_num(), levels)
     if noise is None:
         noise = max(min(by_gp, float(variance[-1])), LEAST_SHARE * error)
     variance[-1] = noise
@@ -67,9 +68,9 @@ def separate(table: Table, residuals: Tensor, by_gp: float) -> tuple[Noise, floa
     return Noise(shapes, variance.sqrt(), tilt, low, high), misfit
 
 
-def _pure_error(given: Tensor, levels: Tensor) -> float | None:
-    """The variance among repeats of one design, if there are enough of them."""
-    _, group, counts = given.unique(dim=0, return_inverse=True, return_counts=True)
+def _pure_error(causes: Tensor, levels: Tensor) -> float | None:
+    """The variance among rows with the same causes, if there are enough of them."""
+    _, group, counts = causes.unique(dim=0, return_inverse=True, return_counts=True)
     repeats = len(levels) - len(counts)
     if repeats < ENOUGH_REPEATS:
         return None

@@ -4,10 +4,12 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from threading import Event
 from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, Field, create_model
 
+from sparring.errors import Interrupted
 from sparring.llm.client import LLM
 from sparring.llm.prompts import render
 from sparring.replicas.screening import Array, correlation
@@ -40,6 +42,8 @@ class Interview:
     study: Study
     columns: Mapping[str, Array]
     seed: int
+    abandoned: Event
+    """Once set, nothing more is asked."""
 
     def variables(self, skeleton: Skeleton) -> dict[str, str]:
         """Descriptions of the internals that the study's text implies and does not declare."""
@@ -78,6 +82,8 @@ class Interview:
         )
 
     def _ask(self, prompt: str, shape: type[M]) -> M:
+        if self.abandoned.is_set():
+            raise Interrupted("Drawing the skeletons was stopped.")
         digest = hashlib.blake2b(prompt.encode(), digest_size=8).hexdigest()
         key, seed = f"skeleton/{self.seed}/{digest}", derive(self.seed, "question", digest)
         return self.llm.ask(prompt, shape, key=key, seed=seed)

@@ -16,11 +16,16 @@ ALL = torch.ones(1, 40, dtype=torch.bool)
 DEEP = (Node((0, 1), None), Node((2,), 0), Node((1, 3), 1))
 
 
+def sporadic_table(n):
+    x = uniform(n, 2)
+    middle = (x.sum(1) - 1).square()
+    reported = {"middle": middle.where(uniform(n, seed=2) < 0.5, math.nan)}
+    return tabulate(box(2)[1], x, 3 * middle + x[:, 1] + 0.05 * normal(n), reported, rng())
+
+
 @pytest.fixture(scope="module")
 def table():
-    middle = (X.sum(1) - 1).square()
-    reported = {"middle": middle.where(uniform(40, seed=2) < 0.5, math.nan)}
-    return tabulate(box(2)[1], X, 3 * middle + X[:, 1] + 0.05 * normal(40), reported, rng())
+    return sporadic_table(40)
 
 
 @pytest.mark.parametrize(
@@ -60,14 +65,16 @@ def test_a_held_out_row_has_no_effect_on_its_fit(table):
         assert torch.allclose(first.weights, second.weights, atol=1e-4)
 
 
-def test_em_improves_on_the_warm_start(table):
-    def error(mechanisms):
-        graph = Graph(mechanisms, table, slice(None))
-        misses = graph.forward(mechanisms, clamped=True) - graph.data
-        return (misses.square() * graph.known).mean()
+def test_em_improves_on_a_warm_start_that_saw_only_some_of_the_rows():
+    table = sporadic_table(400)
 
-    warm, *_, last = checkpoints(DEEP, table, ALL, rng())
-    assert error(last) < error(warm)
+    def errors(mechanisms):
+        losses = Graph(mechanisms, table, slice(None)).forward(mechanisms, clamped=False)[-1]
+        return (losses - table.measured[:, -1]).square().mean(1)
+
+    warm, *_, last = checkpoints(DEEP, table, torch.ones(1, 400, dtype=torch.bool), rng())
+    assert errors(last).median() < 0.7 * errors(warm).median()
+    assert errors(last).min() < 0.01
 
 
 def test_the_merged_network_computes_what_its_members_do(table):
