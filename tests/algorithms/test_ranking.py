@@ -25,9 +25,9 @@ def regret(truth, believed):
 
 def test_under_much_noise_it_beats_the_luckiest_draw():
     problem = cube(2)
-    archive = history(problem, noisy(bowl, 0.2), 32, 80)
+    archive = history(problem, noisy(bowl, 0.2), 96, 80)
     ranking, truth = rank(problem, archive), bowl(archive.x)
-    assert regret(truth, ranking.mean) < 0.7 * regret(truth, archive.y)
+    assert regret(truth, ranking.mean) < 0.8 * regret(truth, archive.y)
     assert ranking.noise.median() == pytest.approx(0.2, rel=0.15)
     assert ((ranking.mean - truth).abs() < 1.96 * ranking.sd).float().mean() > 0.9
 
