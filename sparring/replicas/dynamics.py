@@ -9,7 +9,7 @@ from sparring.replicas.network import Network
 
 LONGEST_SETTLING = 100
 SETTLED = 0.01
-"""How near to its end, in levels, a state has to come."""
+"""How near to its end, in levels, the loss has to come on average."""
 PROBES = 16
 NOISY_ROUNDS = 12
 
@@ -30,7 +30,7 @@ class Dynamics:
     start: Tensor
     """`s`: the levels of a fresh state."""
     settling: int
-    """The rounds in which the state forgets where it began."""
+    """The rounds in which the loss forgets where the state began."""
     shocks: Tensor
     """`rounds × s`: one fixed sample of the state's noise."""
 
@@ -45,7 +45,7 @@ class Dynamics:
         path = roll_out(
             network, weights.expand(probes, -1), features, start.expand(probes, -1), calm
         )
-        unsettled = ((path - path[:, -1:]).abs() > SETTLED).any(2).any(0)
+        unsettled = (path[..., -1] - path[:, -1:, -1]).abs().mean(0) > SETTLED
         return cls(start, int(unsettled.sum()) + 1, shocks - shocks.mean(0))
 
     def steady_losses(self, network: Network, weights: Tensor, features: Tensor) -> Tensor:

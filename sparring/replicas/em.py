@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sparring.replicas.mechanisms import Units, choose_family, ridge
+from sparring.replicas.mechanisms import Units, choose_family, rectified, ridge
 from sparring.replicas.table import Node, Table, Wiring
 
 # A node whose data are hidden cannot choose its own family, so each start makes a guess:
@@ -132,7 +132,8 @@ def _initialise(
     parents, (own,) = _seen_parents(node, table.given, data), _node_data([node], table)
     complete = parents.isfinite().all(1) & own.isfinite()
     if complete.sum() >= min(ENOUGH_ROWS, len(table)):
-        fit = choose_family(units, parents.nan_to_num(), own.nan_to_num(), training & complete)
+        seen = units, parents.nan_to_num(), own.nan_to_num(), training & complete
+        fit = rectified(choose_family(*seen), *seen, bounds=table.bounds(node))
         weights, prior = fit.weights.repeat(starts, 1), fit.prior.repeat(starts, 1)
         penalty = fit.penalty.repeat(starts)
     else:

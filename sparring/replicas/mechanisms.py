@@ -5,7 +5,7 @@ fitting one node is a ridge regression, solved exactly.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import torch
@@ -33,6 +33,9 @@ FAMILIES = {
 }
 CONSTANT_VARIANCE = 25.0
 PENALTIES = tuple(10 ** (power / 2) for power in range(-12, 7))
+RESTING = 0.01
+"""The share of a node's range within which it counts as resting on its lower bound."""
+RECTIFYING_STEPS = 8
 SIMPLICITY = 4.0
 """A family must beat the one before it by this much in n × log(error), or luck would choose."""
 
@@ -116,6 +119,30 @@ def choose_family(units: Units, parents: Tensor, target: Tensor, rows: Tensor) -
     batch = torch.arange(len(rows), device=rows.device)
     columns = zip(*(vars(fit).values() for fit in fits), strict=True)
     return Regression(*(torch.stack(column)[best, batch] for column in columns))
+
+
+def rectified(
+    fit: Regression,
+    units: Units,
+    parents: Tensor,
+    target: Tensor,
+    rows: Tensor,
+    bounds: tuple[float, float],
+) -> Regression:
+    """Refit a quantity that often rests on its lower bound, as a queue or a backlog does on zero.
+
+    The node is clamped there, so a resting row is met by any prediction below the bound, and can
+    be left out for as long as it gets one.
+    """
+    low, high = bounds
+    resting = target < low + RESTING * (high - low)
+    if not (resting & rows).any():
+        return fit
+    basis, weights = units(parents.double()), fit.weights
+    for _ in range(RECTIFYING_STEPS):
+        binding = rows & ~(resting & (weights @ basis.T < low))
+        weights = ridge(basis, target.double(), binding, fit.prior, fit.penalty)
+    return replace(fit, weights=weights)
 
 
 def _regress(basis: Tensor, target: Tensor, rows: Tensor, prior: Tensor) -> Regression:

@@ -50,13 +50,20 @@ class Table:
         return len(self.losses)
 
     def bounds(self, node: Node) -> tuple[float, float]:
-        """The levels that a node may take: what was seen, with room to extrapolate."""
+        """The levels that a node may take: what was seen, with room to extrapolate.
+
+        An internal or a state that was never seen below zero stays at or above it.
+        """
         if node.column is None:
             return -6.0, 6.0
         column = self.measured[:, node.column]
         low, high = (float(end) for end in column[column.isfinite()].aminmax())
-        room = (high - low) * (3 if node.column == len(self.columns) else 1)
-        return low - room, high + room
+        span = high - low
+        if node.column == len(self.columns):
+            return low - 3 * span, high + 3 * span
+        zero = float(list(self.columns.values())[node.column].levels(column.new_zeros(())))
+        never_negative = zero <= low + 1e-5
+        return max(low - span, zero) if never_negative else low - span, high + span
 
 
 def centred_features(space: Space, x: Tensor) -> Tensor:

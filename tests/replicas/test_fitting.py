@@ -106,6 +106,16 @@ def test_skewed_costs_are_right_where_they_are_low():
     assert (mean_truth(ensemble, cheap) / cost(cheap)).log().abs().mean() < 0.3
 
 
+def test_a_backlog_that_rests_on_zero_is_learned_with_its_kink():
+    def backlog(x):
+        return 10 * (x.sum(1) - 2).relu()
+
+    x, fresh = uniform(40, 4), uniform(300, 4, seed=5)
+    study, space = box(4, internals={"backlog": {}})
+    ensemble = fit_declared(study, space, x, backlog(x), backlog(x)[:, None])
+    assert r_squared(mean_truth(ensemble, fresh), backlog(fresh)) > 0.97
+
+
 def test_choices_have_no_order():
     inputs = {"x": {"low": 0, "high": 1}, "rule": {"choices": list("abcde")}}
     study, space = box(0, inputs=inputs)
