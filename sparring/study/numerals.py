@@ -8,6 +8,8 @@ from sparring.study.wording import shown
 
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _OTHER = {".": ",", ",": "."}
+_USUAL = re.compile(r"-?\d+\.(\d\d?|\d{4,})")
+"""Most cells are like this, and reading them at once saves most of the time on a large file."""
 _SPELLINGS = {
     mark: re.compile(
         rf"[+-]?(\d+|[1-9]\d{{0,2}}([{group} '])\d{{3}}(\2\d{{3}})*|(?=[{mark}]\d))"
@@ -21,6 +23,8 @@ def readings(cell: Cell) -> dict[str, float]:
     """The number in a cell under each decimal mark that it can be read with."""
     if not isinstance(cell, str):
         return dict.fromkeys(_SPELLINGS, cell)
+    if _USUAL.fullmatch(cell):
+        return {".": float(cell)}
     text = cell.translate(_PLAIN).removeprefix("'")
     return {
         mark: float(re.sub(f"[{_OTHER[mark]} ']", "", text).replace(mark, "."))

@@ -1,10 +1,14 @@
 """The constraints as matrices, and a design that meets them all, found by SciPy's MILP solver."""
 
 import math
+import os
+import threading
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -17,7 +21,9 @@ from sparring.study.wording import shown
 
 Array = NDArray[np.float64]
 
-_NODE_LIMIT = 20_000
+_STDOUT = threading.Lock()
+_WIDE = 1e5
+_NODE_LIMIT = 2_000
 """Bounds the solver by its work and not by the clock, so that every machine finds the same."""
 
 
@@ -51,32 +57,53 @@ class Polytope:
 
     def centre(self) -> Array | None:
         """A feasible w whose reals lie as deep inside as they can, or None if none is found."""
-        span, integer = self._reach(), self.integer
-        if (span < 0).any():
+        reach = self._reach()
+        if (reach < 0).any():
             return None
+        wide = reach > _WIDE
+        w = self._deepest(np.zeros_like(reach), reach, self.integer & ~wide)
+        if w is not None and wide.any() and not self._holds(self._rounded(w)):
+            # The solver cannot tell whole numbers apart over a wide range, so look again, closer.
+            low = np.where(wide, np.floor(w - _WIDE / 2), 0).clip(min=0)
+            w = self._deepest(low, np.minimum(reach - low, _WIDE), self.integer)
+        return self._rounded(w) if w is not None and self._holds(self._rounded(w)) else None
+
+    def middle(self) -> Array | None:
+        """The w that lies deepest inside if integers need not be whole."""
+        reach = self._reach()
+        return self._deepest(np.zeros_like(reach), reach, np.zeros_like(self.integer))
+
+    def _rounded(self, w: Array) -> Array:
+        return np.where(self.integer, w.round(), w)
+
+    def _deepest(self, low: Array, span: Array, whole: NDArray[np.bool_]) -> Array | None:
+        """Within a box, maximise the least distance of the reals from any limit."""
         # The solver's tolerances are absolute, so reals and their rows are scaled to about 1.
-        unit = np.where(integer | (span == 0), 1.0, span)
+        unit = np.where(whole | (span == 0), 1.0, span)
         matrix = self.matrix * unit
-        size = np.abs(matrix[:, ~integer]).max(axis=1, initial=0)
-        depth = (size > 0) & ~self.equality
+        size = np.abs(matrix[:, ~whole]).max(axis=1, initial=0)
+        deep = (size > 0) & ~self.equality
         size[size == 0] = 1
-        reals = np.eye(len(span))[~integer & (span > 0)]
+        reals = np.eye(len(span))[~whole & (span > 0)]
         rows = np.vstack([matrix / size[:, None], reals, -reals])
-        limits = np.r_[self.bound / size, np.ones(len(reals)), np.zeros(len(reals))]
-        result = milp(
-            c=np.r_[np.zeros(len(span)), -1.0],
-            constraints=LinearConstraint(
-                np.c_[rows, np.r_[depth, np.ones(2 * len(reals))]], ub=limits
-            ),
-            integrality=np.r_[integer, False],
-            bounds=Bounds(0, np.r_[span / unit, 1.0]),
-            options={"node_limit": _NODE_LIMIT, "mip_rel_gap": 0.5},
-        )
+        depth = np.r_[deep, np.ones(2 * len(reals))]
+        bound = (self.bound - self.matrix @ low) / size
+        limits = np.r_[bound, np.ones(len(reals)), np.zeros(len(reals))]
+        with _hushed():
+            result = milp(
+                c=np.r_[np.zeros(len(span)), -1.0],
+                constraints=LinearConstraint(np.c_[rows, depth], ub=limits),
+                integrality=np.r_[whole, False],
+                bounds=Bounds(0, np.r_[span / unit, 1.0]),
+                options={"node_limit": _NODE_LIMIT, "mip_rel_gap": 0.5},
+            )
         if result.x is None:
             return None
-        w = np.where(integer, result.x[:-1].round(), result.x[:-1] * unit).clip(0, span)
-        slack = 1e-12 * (np.abs(self.matrix) @ np.where(integer, 1e-3 * w, span))
-        return w if (self.matrix @ w <= self.bound + slack).all() else None
+        return low + (result.x[:-1] * unit).clip(0, span)
+
+    def _holds(self, w: Array) -> bool:
+        error = np.where(self.integer, 1e-15 * w, 1e-13 * self.span)
+        return bool((self.matrix @ w <= self.bound + np.abs(self.matrix) @ error).all())
 
     def _reach(self) -> Array:
         """How far each input can go, which one tight row may put far below its `high`."""
@@ -102,9 +129,22 @@ def check_satisfiable(study: Study, constraints: Sequence[Constraint]) -> None:
     whole = " in whole numbers" if Polytope.of(study, [constraints[index]]).integer.any() else ""
     raise study.error(
         ("constraints", index),
-        f"no design satisfies {shown(study.constraints[index])}{whole}, given the inputs' "
-        f"bounds{others}. Loosen it, or widen the bounds.",
+        f"found no design that satisfies {shown(study.constraints[index])}{whole}, "
+        f"given the inputs' bounds{others}. Loosen it, or widen the bounds.",
     )
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """HiGHS sometimes prints a debugging line from C++, which would spoil `--json`."""
+    with _STDOUT, Path(os.devnull).open("wb") as sink:
+        saved = os.dup(1)
+        os.dup2(sink.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 1)
+            os.close(saved)
 
 
 def _row(constraint: Constraint, sign: int, inputs: dict[str, Range]) -> list[Fraction]:

@@ -6,6 +6,7 @@ from itertools import combinations, islice, product
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from sparring.study.axes import Axes
 from sparring.study.polytope import Polytope
@@ -21,7 +22,8 @@ class Region:
     """A polytope on a device. Its points are n × c offsets of the constrained inputs, in float64.
 
     Rounding to `dtype` and to decimals moves a point by a known error. Repairs aim inside each
-    inequality by twice that error, and a point counts as feasible within four times.
+    inequality by twice that error and settle for three times outside, so that after one more
+    rounding a point is still within the five times that count as feasible.
     """
 
     def __init__(self, polytope: Polytope, device: torch.device, dtype: torch.dtype) -> None:
@@ -30,22 +32,26 @@ class Region:
         self.bound = torch.as_tensor(polytope.bound, device=device)
         self.equality = torch.as_tensor(polytope.equality, device=device)
         self.balanced = (self.matrix[self.equality] != 0).any(0)
-        self.centre = torch.as_tensor(polytope.centre(), device=device)
-        self.anchors = self.centre[None]
+        centre, middle = polytope.centre(), polytope.middle()
+        self._middle = torch.as_tensor(centre if middle is None else middle, device=device)[None]
+        self.anchors = torch.as_tensor(centre, device=device)[None]
         """Feasible points to fall back on. The more there are, the nearer one is."""
 
         constraints = len(polytope.bound) - polytope.equality.sum() // 2
         self._sweeps = 1 if constraints == 1 else _SWEEPS
         relative, absolute = self._rounding_error(dtype)
         tilt, shift = self.matrix.abs() * relative, self.matrix.abs() @ absolute
-        self._loose = (self.matrix - 4 * tilt, self.bound + 4 * shift)
+        # Rows with whole coefficients add up exactly. The others lose their last digit.
+        fractional = ((self.matrix != 0) & ~self.axes.integer | (self.matrix % 1 != 0)).any(1)
+        tilt += 4e-16 * self.matrix.abs() * fractional[:, None]
+        self._loose = (self.matrix - 3 * tilt, self.bound + 3 * shift)
+        self._loosest = (self.matrix - 5 * tilt, self.bound + 5 * shift)
         inward = 2.0 * ~self.equality
         self._strict = (self.matrix + inward[:, None] * tilt, self.bound - inward * shift)
 
     def holds(self, w: Tensor) -> Tensor:
         """Whether each of n points meets every constraint."""
-        matrix, bound = self._loose
-        return torch.addmm(-bound[:, None], matrix, w.T).amax(0) <= 0
+        return _within(w, *self._loosest)
 
     def project(self, w: Tensor) -> Tensor:
         """Rounded points, with the infeasible ones repaired."""
@@ -59,11 +65,12 @@ class Region:
         if axes.any_integer:
             w = self._slide_reals(self._round(w))
             w = self._mend(w, self._step, w)
+            w = self._mend(w, self._retreat, w)
         return self._mend(w, self._fall_back, w)
 
     def _mend(self, w: Tensor, stage: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
         """Replace each infeasible point of w with what `stage` makes of its start."""
-        outside = (~self.holds(w)).nonzero()[:, 0]
+        outside = (~_within(w, *self._loose)).nonzero()[:, 0]
         if len(outside):
             index = outside.expand(w.shape[1], -1)
             w.T.scatter_(1, index, stage(starts.T.gather(1, index).T).T)
@@ -137,6 +144,11 @@ class Region:
                 break
         return w
 
+    def _retreat(self, w: Tensor) -> Tensor:
+        """Come in towards the middle, which serves many constraints at once, and round again."""
+        w = self._reached(self._middle, w, torch.ones_like(self.axes.integer))
+        return self._step(self._slide_reals(self._round(w)))
+
     def _fall_back(self, w: Tensor) -> Tensor:
         """Take the nearest anchor's integers, and go from its reals as far towards w as allowed."""
         axes = self.axes
@@ -145,13 +157,20 @@ class Region:
         blocks = here.split(max(1, _BLOCK // len(there)))
         nearest = [torch.cdist(block, there, compute_mode=exact).argmin(1) for block in blocks]
         anchor = self.anchors[torch.cat(nearest)]
-        way = (w - anchor) @ self._along_equalities
+        w = self._reached(anchor, w, ~axes.integer)
+        return torch.where(_within(w, *self._loose)[:, None], w, anchor)
+
+    def _reached(self, start: Tensor, goal: Tensor, movable: Tensor) -> Tensor:
+        """As far from a feasible start towards the goal as the constraints allow."""
+        span = self.axes.span
+        equalities = normalize(self.matrix[self.equality] * span * movable, eps=1e-300)
+        way = (goal - start) * movable / span
+        way = (way - way @ torch.linalg.pinv(equalities) @ equalities) * span * movable
         matrix, bound = (part[~self.equality] for part in self._strict)
-        room = torch.cat([bound - anchor @ matrix.T, anchor, axes.span - anchor], 1).clamp(min=0)
+        room = torch.cat([bound - start @ matrix.T, start, span - start], 1).clamp(min=0)
         rate = torch.cat([way @ matrix.T, -way, way], 1)
         share = torch.where(rate > 0, room / rate, 1).amin(1, keepdim=True).clamp(max=1)
-        w = axes.clamped(anchor + share * way)
-        return torch.where(self.holds(w)[:, None], w, anchor)
+        return self.axes.clamped(start + share * way)
 
     @cached_property
     def _leading_row(self) -> Tensor:
@@ -168,15 +187,6 @@ class Region:
         )
         return torch.stack([*units, *-units, *islice(pairs, _PAIR_MOVES)])
 
-    @cached_property
-    def _along_equalities(self) -> Tensor:
-        """c × c: keeps the part of a move that changes no integer and breaks no equality."""
-        scale = self.axes.span * ~self.axes.integer
-        rows = torch.nn.functional.normalize(self.matrix[self.equality] * scale, eps=1e-300)
-        identity = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
-        keep = identity - torch.linalg.pinv(rows) @ rows
-        return (~self.axes.integer / self.axes.span)[:, None] * keep * scale
-
     def _rounding_error(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Each offset w may come to be off by relative × w + absolute."""
         axes = self.axes
@@ -187,3 +197,7 @@ class Region:
         absolute = decimals * size + storage * axes.log * size + 2e-16 * axes.low.abs()
         inexact = ~axes.integer | (storage * (axes.span + axes.log * axes.low) > 0.5)
         return relative * inexact, absolute * ~axes.integer
+
+
+def _within(w: Tensor, matrix: Tensor, bound: Tensor) -> Tensor:
+    return torch.addmm(-bound[:, None], matrix, w.T).amax(0) <= 0

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import networkx as nx
 
-from sparring.study.spec import Study
+from sparring.study.spec import Internal, Objective, Study
 from sparring.study.wording import shown
 
 
@@ -23,11 +23,15 @@ class Skeleton:
         graph = nx.DiGraph()
         for name, entry in study.searched.items():
             graph.add_node(name, description=entry.description, closed=False)
-        effects = {**study.internals, study.objective.name: study.objective}
+        effects: dict[str, Internal | Objective] = {**study.internals}
+        effects[study.objective.name] = study.objective
+        constants = study.inputs.keys() - study.searched.keys()
+        causes = {
+            k: [c for c in v.depends_on or () if c not in constants] for k, v in effects.items()
+        }
         for name, effect in effects.items():
-            graph.add_node(name, description=effect.description, closed=bool(effect.depends_on))
-        for name, effect in effects.items():
-            graph.add_edges_from((c, name) for c in effect.depends_on or () if c in graph)
+            graph.add_node(name, description=effect.description, closed=bool(causes[name]))
+        graph.add_edges_from((cause, name) for name in effects for cause in causes[name])
         return cls(graph, tuple(study.searched), study.objective.name)
 
     @property

@@ -33,6 +33,8 @@ class Source:
         """The line of the key or, if it is missing, of the nearest table around it."""
         lines: dict[Key, int] = {}
         for found, line in _positions(self.text):
+            if found == key:
+                return line
             lines.setdefault(found, line)
         return next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), None)
 
@@ -44,14 +46,17 @@ def _as_toml(name: str) -> str:
 def _positions(text: str) -> Iterator[tuple[Key, int]]:
     """Each key with its line, found by growing every statement until it parses."""
     table: Key = ()
-    statement, start = "", 1
+    statement, start, closer = "", 1, ""
     for number, line in enumerate(text.split("\n"), start=1):
         statement += line + "\n"
-        if number > start and not re.search(r"""["'\]}]""", line):
-            continue
-        if (content := _parsed(statement)) is None:
+        if number == start:
+            quotes = re.match(r"[^=]*=\s*(\"{3}|'{3})", line)
+            closer = quotes[1] if quotes else "]"
+        if not table and statement.lstrip().startswith("constraints"):
             # An open array shows its items so far once it is closed.
             yield from ((key, number) for key in _keys(_parsed(statement + "]"), table))
+        may_end = number == start or closer in line or (closer == "]" and "}" in line)
+        if not may_end or (content := _parsed(statement)) is None:
             continue
         if statement.lstrip().startswith("["):
             keys = list(_keys(content, ()))

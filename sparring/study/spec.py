@@ -106,9 +106,8 @@ class Choice(Table):
 
 
 def _input_kind(entry: object) -> str:
-    is_range = isinstance(entry, Range)
     is_choice = isinstance(entry, Choice) or (isinstance(entry, dict) and "choices" in entry)
-    return "choice" if is_choice and not is_range else "range"
+    return "choice" if is_choice else "range"
 
 
 Input = Annotated[

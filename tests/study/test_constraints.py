@@ -83,7 +83,7 @@ def test_refusals(text, message):
     ],
 )
 def test_the_first_unsatisfiable_constraint_is_named(texts):
-    with pytest.raises(InputError, match="no design satisfies") as refusal:
+    with pytest.raises(InputError, match="no design that satisfies") as refusal:
         parsed(*texts, "<b> <= 5")
     assert repr(texts[-1]) in str(refusal.value)
 
@@ -103,3 +103,17 @@ def test_any_text_is_parsed_or_refused(text):
         assert len(parsed(f"{text} <= 5")) == 1
     except InputError as refusal:
         assert "constraints" in str(refusal)  # noqa: PT017
+
+
+def test_the_solver_prints_nothing(capfd):
+    """With these numbers, HiGHS writes a debugging line to standard output."""
+    inputs = {
+        "a": {"low": 42, "high": 4579429348},
+        "b": {"low": -29, "high": -23, "integer": True},
+        "c": {"low": -11, "high": -1, "integer": True},
+        "d": {"low": 32, "high": 1058480599, "integer": True},
+        "e": {"low": 37, "high": 4922175535, "integer": True},
+    }
+    texts = ["a + c - 3*d + e <= 4069678752", "a + b + c - 3*d == -717050481"]
+    parse_study({"budget": 1, "inputs": inputs, "constraints": texts})
+    assert capfd.readouterr() == ("", "")

@@ -220,3 +220,13 @@ def test_an_export_reads_back_exactly_and_holds_no_formula(tmp_path_factory, row
     assert read_history(study)[0] == rows
     with path.open(encoding="utf-8-sig", newline="") as file:
         assert not any(cell.startswith(("=", "@", "-x")) for r in csv.reader(file) for cell in r)
+
+
+def test_a_file_that_two_programs_appended_to(path):
+    path.write_bytes(CLEAN.encode() + "5,1,très cher,2,3\n".encode("cp1252"))
+    assert read_history(study_of(path))[0] == [*ROWS, row(5, 1, "très cher", 2, held=3)]
+
+
+def test_another_code_page_is_not_misread(read):
+    with pytest.raises(InputError, match="Save it in UTF-8"):
+        read("stock,review,rule,cost\n1,1,старый,2", "cp1251")

@@ -290,3 +290,11 @@ def test_observations_are_losses():
     assert observed.y.nan_to_num(99).tolist() == [-3, 99]
     assert observed.internals.nan_to_num(99).tolist() == [[99, 5], [99, 99]]
     assert Observations.of([], study, Space(study)).internals.shape == (0, 2)
+
+
+def test_samples_of_many_ordered_integers_do_not_collapse_into_a_corner():
+    names = [f"x{i}" for i in range(30)]
+    ordered = [f"{a} <= {b}" for a, b in itertools.pairwise(names)]
+    space = space_of(dict.fromkeys(names, whole(0, 100)), *ordered)
+    means = space.sample((500,), space.generator(0)).mean(0)
+    assert means.tolist() == pytest.approx([i / 31 for i in range(1, 31)], abs=0.15)
