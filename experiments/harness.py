@@ -1,0 +1,52 @@
+"""What the experiments share: one way to print a result, and one way to use every core."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--json", action="store_true", help="print one JSON object")
+    return arguments
+
+
+def show(result: object, as_json: bool, tables: Callable[[Any], Iterable[Table]]) -> None:
+    if as_json:
+        print(json.dumps(result))
+    else:
+        Console(width=160).print(*tables(result))
+
+
+def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    built = Table(*columns, title=Text(title), title_justify="left")
+    for row in rows:
+        built.add_row(
+            *(Text(f"{cell:.4g}" if isinstance(cell, float) else str(cell)) for cell in row)
+        )
+    return built
+
+
+def in_parallel(
+    work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], processes: int | None = None
+) -> Iterator[Any]:
+    """`work(*job)` for each job, in order, on one thread in each of several quiet processes."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), silence) as pool:
+        yield from pool.map(work, *zip(*jobs, strict=True))
+
+
+def silence() -> None:
+    from sparring.pipeline import terminal
+
+    warnings.simplefilter("ignore")
+    terminal.console.quiet = True
