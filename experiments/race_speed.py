@@ -1,4 +1,4 @@
-"""How fast a race is, beside stock BoTorch on the same machine. Run it with nothing else running."""
+"""How fast a race is, beside stock BoTorch on the same machine. Run nothing else meanwhile."""
 
 import multiprocessing
 import resource

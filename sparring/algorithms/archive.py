@@ -74,7 +74,8 @@ class Archive:
     def of(cls, history: Observations, runs: int) -> Self:
         """`runs` copies of a history."""
         columns = history.x, history.y, history.internals
-        return cls(*(column.expand(runs, *column.shape) for column in columns))
+        x, y, internals = (column.expand(runs, *column.shape) for column in columns)
+        return cls(x, y, internals)
 
     @property
     def runs(self) -> int:

@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 
 from sparring.algorithms.archive import Archive, Query, Result
+from sparring.study.skeleton import Skeleton
 from sparring.study.space import Space
 
 
@@ -22,6 +24,10 @@ class Problem:
     """Whether evaluations are paid for, so that a proposal deserves more effort than in a race."""
     coupled: bool = True
     """Whether equal seeds give equal noise. They do not where agents are a language model."""
+    skeletons: tuple[Skeleton, ...] = ()
+    """Guesses at what causes what, any of which may be wrong. Each honours `depends_on`."""
+    internals: tuple[str, ...] = ()
+    """The names of the columns of `Archive.internals`."""
 
     def cost(self, queries: Iterable[Query]) -> int:
         """The budget that some queries take, in rounds."""
@@ -36,6 +42,9 @@ class Algorithm(ABC):
     only `tell` may change what later proposals are. (Where the problem is not `thorough`, `ask`
     may also keep a warm start.)
     """
+
+    on_request: ClassVar[bool] = False
+    """Whether it is so dear to race that it joins only when the study names it."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         self.problem = problem

@@ -11,6 +11,7 @@ from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.pipeline.journal import Entry
 from sparring.pipeline.plan import CONFIRMATION, PILOT, Plan
+from sparring.pipeline.problems import real_problem
 from sparring.pipeline.tensors import as_query, as_result
 from sparring.pipeline.workspace import Workspace
 from sparring.schedules.loop import Loop
@@ -23,7 +24,7 @@ class Campaign:
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.journal = workspace.journal
-        self.problem = workspace.problem
+        self.problem = real_problem(workspace)
         self.plan = Plan.model_validate(self.journal.setting("plan") or {})
         self.entries = self.journal.entries()
         self.pending = [*self.entries]

@@ -8,8 +8,9 @@ import numpy as np
 
 from sparring.algorithms.archive import Archive
 from sparring.pipeline import terminal
-from sparring.pipeline.fitting import fit_replicas, load_ensemble, raced_problem
+from sparring.pipeline.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.optimizing import adopt_schedule, answer, spend
+from sparring.pipeline.problems import raced_problem, real_problem
 from sparring.pipeline.racing import draw_family
 from sparring.pipeline.readings import trajectory
 from sparring.pipeline.records import ComparedSchedule, ComparisonRecord
@@ -29,7 +30,7 @@ def compare_on_replicas(workspace: Workspace, texts: Sequence[str], seeds: int) 
     study, sign = workspace.study, workspace.study.objective.sign
     _parse(workspace, texts)
     ensemble = load_ensemble(workspace, fit_replicas(workspace))
-    problem, space = raced_problem(workspace, ensemble), workspace.problem.space
+    problem, space = raced_problem(workspace, ensemble), workspace.space
     start = Archive.of(Observations.of(workspace.history, study, space), runs=1)
     seed = derive(workspace.seed, "compare")
     race = Race(
@@ -75,7 +76,7 @@ def table(record: ComparisonRecord) -> str:
 
 
 def _parse(workspace: Workspace, texts: Sequence[str]) -> list[Schedule]:
-    return [Schedule.parse(text, workspace.study.budget, workspace.problem) for text in texts]
+    return [Schedule.parse(text, workspace.study.budget, real_problem(workspace)) for text in texts]
 
 
 def _repeat(workspace: Workspace, schedule: Schedule, seeds: int) -> ComparedSchedule:

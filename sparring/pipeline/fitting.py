@@ -2,12 +2,9 @@
 
 import hashlib
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
-import torch
-
-from sparring.algorithms.protocol import Problem
 from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.readings import evaluations, steps
@@ -19,7 +16,6 @@ from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
 from sparring.seeds import derive
 from sparring.study.observations import Observations
-from sparring.study.space import Space
 
 LEAST_EVALUATIONS = 8
 LEAST_ROUNDS = 30
@@ -71,6 +67,7 @@ def fit_replicas(workspace: Workspace) -> ReplicasRecord:
         terminal.say("Nothing new: the replicas are up to date.")
     else:
         record = _fit(workspace, evidence)
+        workspace.journal.set("skeletons", record.skeletons)
         workspace.journal.add_record(record)
     _summarise(record)
     return record
@@ -80,17 +77,7 @@ def load_ensemble(workspace: Workspace, record: ReplicasRecord) -> Ensemble:
     folder = _folder(workspace, record.fingerprint)
     if not folder.exists():
         raise InputError(f"{folder} is missing. Fit the replicas again with `sparring replicas`.")
-    return Ensemble.load(folder, replica_space(workspace))
-
-
-def replica_space(workspace: Workspace) -> Space:
-    return Space(workspace.study, workspace.device, torch.float32)
-
-
-def raced_problem(workspace: Workspace, ensemble: Ensemble) -> Problem:
-    """The system as raced algorithms see it. Replicas fitted to evaluations offer no rounds."""
-    space = replica_space(workspace)
-    return replace(workspace.problem, space=space, chain=ensemble.has_state, thorough=False)
+    return Ensemble.load(folder, workspace.replica_space)
 
 
 def _folder(workspace: Workspace, fingerprint: str) -> Path:
@@ -98,9 +85,9 @@ def _folder(workspace: Workspace, fingerprint: str) -> Path:
 
 
 def _fit(workspace: Workspace, evidence: Evidence) -> ReplicasRecord:
-    study, space = workspace.study, replica_space(workspace)
+    study, space = workspace.study, workspace.replica_space
     seed = derive(workspace.seed, "replicas")
-    observations = Observations.of(evidence.rows, study, workspace.problem.space)
+    observations = Observations.of(evidence.rows, study, workspace.space)
     by_round = evidence.rounds >= LEAST_ROUNDS
     data = transitions(evidence.entries, study, space) if by_round else observations
     with terminal.progress("Fitting") as update:

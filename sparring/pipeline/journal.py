@@ -166,6 +166,7 @@ class Journal:
     def forget_records(self) -> None:
         with self._transaction() as db:
             db.execute("DELETE FROM records")
+            db.execute("DELETE FROM settings WHERE name = 'skeletons'")
 
     def _read(self, sql: str, *values: object) -> list[Any]:
         with self._lock, self._explained():

@@ -18,7 +18,9 @@ def read_study(
             raise InputError(f"budget: {budget!r} is not a whole number of 1 or more.")
         study = study.model_copy(update={"budget": budget})
     if llm_model or llm_url:
-        study = study.model_copy(update={"llm": _llm(study.llm or LLMTable(), llm_model, llm_url)})
+        study = study.model_copy(
+            update={"llm": _llm(study.llm or LLMTable.model_construct(), llm_model, llm_url)}
+        )
         if not (study.llm_for("planner") or study.llm_for("agents")):
             raise InputError("--llm-url needs a model. Name it with --llm-model.")
     return study

@@ -11,7 +11,8 @@ from sparring.errors import InputError
 from sparring.llm.client import InvalidReply
 from sparring.pipeline import terminal
 from sparring.pipeline.campaign import Campaign
-from sparring.pipeline.fitting import Evidence, fingerprint, load_ensemble, raced_problem
+from sparring.pipeline.fitting import Evidence, fingerprint, load_ensemble
+from sparring.pipeline.problems import raced_problem
 from sparring.pipeline.records import (
     AttemptRecord,
     Band,
@@ -165,7 +166,10 @@ def _incumbent(standing: str | None, problem: Problem, budget: int) -> Schedule:
 
 def _attempt_record(attempt: Attempt) -> AttemptRecord:
     return AttemptRecord(
-        **vars(attempt.proposal) | {"schedule": str(attempt.schedule)},
+        schedule=str(attempt.schedule),
+        author=attempt.proposal.author,
+        reason=attempt.proposal.reason,
+        rescaled=attempt.proposal.rescaled,
         accepted=attempt.accepted,
         score=Figure(**asdict(attempt.score)),
     )

@@ -8,6 +8,7 @@ from sparring.pipeline import terminal
 from sparring.pipeline.campaign import Campaign
 from sparring.pipeline.fitting import LEAST_ROUNDS, Evidence, fit_replicas
 from sparring.pipeline.optimizing import adopt_schedule, answer, spend
+from sparring.pipeline.problems import real_problem
 from sparring.pipeline.racing import choose_schedule
 from sparring.pipeline.records import AnswerRecord, RaceRecord
 from sparring.pipeline.summary import announce_agents, summarise_spending, summarise_usage
@@ -62,7 +63,7 @@ def open_campaign(workspace: Workspace, schedule: str | None) -> Campaign:
             terminal.say("No call has succeeded in this folder, so the run starts afresh.")
             journal.forget_queries()
     if schedule is not None:
-        Schedule.parse(schedule, workspace.study.budget, workspace.problem)
+        Schedule.parse(schedule, workspace.study.budget, real_problem(workspace))
     return Campaign(workspace)
 
 

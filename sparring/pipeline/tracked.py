@@ -38,7 +38,7 @@ class Tracked:
 
 def parent(study: Study, journal: Journal) -> Tracked:
     planner = study.llm_for("planner")
-    metrics = {}
+    metrics: dict[str, dict[int, float]] = {}
     for role, used in usage(journal).items():
         counts = {"calls": used.calls, "tokens_in": used.tokens_in, "tokens_out": used.tokens_out}
         metrics |= {f"{role}.{name}": {used.calls: count} for name, count in counts.items()}
@@ -118,16 +118,16 @@ def _real_run(study: Study, journal: Journal) -> Tracked:
     spent = sum(len(entry.rounds) for entry in entries)
     failures = sum(paid.state is None for entry in entries for paid in entry.rounds)
     results = {"schedule": answer.schedule, "design": json.dumps(answer.design)} if answer else {}
+    curves: dict[str, dict[int, float]] = {
+        "value": {point.spent: point.value for point in points if point.value is not None},
+        CURVE: {point.spent: point.best for point in points if point.best is not None},
+        "failures": {spent: failures},
+    }
     return Tracked(
         key=f"{journal.run_id()}/real",
         name="real run",
         tags={"stage": "optimize"} | results,
-        metrics={
-            "value": {point.spent: point.value for point in points if point.value is not None},
-            CURVE: {point.spent: point.best for point in points if point.best is not None},
-            "failures": {spent: failures},
-        }
-        | _answer_metrics(answer),
+        metrics=curves | _answer_metrics(answer),
         artifacts={"answer.json": answer.model_dump_json(indent=2)} if answer else {},
         finished=bool(answer and answer.spent == spent),
         grows=True,

@@ -86,7 +86,8 @@ class Store:
                 self._write(child, run, {"mlflow.parentRunId": top_id})
 
     def _search(self, condition: str) -> dict[str, Any]:
-        runs, token = {}, None
+        runs: dict[str, Any] = {}
+        token = None
         while True:
             page = self._client.search_runs([self._experiment], condition, page_token=token)
             runs |= {run.data.tags.get(KEY): run for run in page}

@@ -9,7 +9,6 @@ from typing import Literal
 
 import torch
 
-from sparring.algorithms.protocol import Problem
 from sparring.errors import InputError
 from sparring.llm.client import LLM
 from sparring.pipeline import terminal
@@ -48,16 +47,12 @@ class Workspace:
         return bool(self.function or self.study.simulator)
 
     @cached_property
-    def problem(self) -> Problem:
-        """The real system, as algorithms see it."""
-        agents = self.journal.setting("identity").get(AGENTS)
-        return Problem(
-            Space(self.study, self.device),
-            chain=self.study.chain,
-            rounds=self.study.rounds,
-            thorough=True,
-            coupled=agents in (None, RULES),
-        )
+    def space(self) -> Space:
+        return Space(self.study, self.device)
+
+    @cached_property
+    def replica_space(self) -> Space:
+        return Space(self.study, self.device, torch.float32)
 
     @cached_property
     def planner(self) -> LLM | None:

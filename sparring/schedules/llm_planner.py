@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field, create_model
 
@@ -26,7 +26,7 @@ class LLMPlanner:
     on_fallback: Callable[[InvalidReply], None]
 
     def baselines(self, seed: int) -> list[str]:
-        names = Annotated[list[self._name], Field(min_length=2, max_length=6)]  # type: ignore[name-defined]
+        names = (list[self._name], Field(min_length=2, max_length=6))  # type: ignore[name-defined]
         try:
             reply = self._ask("baselines.jinja", create_model("Baselines", algorithms=names), seed)
         except InvalidReply as error:
@@ -38,12 +38,12 @@ class LLMPlanner:
         self, baselines: Sequence[Attempt], tried: Sequence[Attempt], seed: int
     ) -> Proposal:
         phase = create_model(
-            "Phase", algorithm=(self._name, ...), percent=Annotated[int, Field(ge=1, le=100)]
+            "Phase", algorithm=(self._name, ...), percent=(int, Field(ge=1, le=100))
         )
         shape = create_model(
             "Revision",
-            reason=Annotated[str, Field(max_length=200)],
-            phases=Annotated[list[phase], Field(min_length=1, max_length=MOST_PHASES)],  # type: ignore[valid-type]
+            reason=(str, Field(max_length=200)),
+            phases=(list[phase], Field(min_length=1, max_length=MOST_PHASES)),  # type: ignore[valid-type]
         )
         try:
             reply = self._ask("revision.jinja", shape, seed, baselines=baselines, tried=tried)

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from sparring.simulators.functions import in_turn
-from sparring.simulators.outputs import MAX_ERROR, MAX_OUTPUT, checked, failed
+from sparring.simulators.outputs import MAX_ERROR, checked, failed
 from sparring.simulators.programs import run_program
 from sparring.simulators.protocol import Round, State
+from sparring.study.limits import MAX_OUTPUT
 from sparring.study.spec import Study
 
 _PLACE = ("simulator", "command")

@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from sparring.simulators.protocol import Round, State
+from sparring.study.limits import MAX_OUTPUT
 from sparring.study.spec import Study
 
-MAX_OUTPUT = 1_000_000
-"""Characters in a state, written as JSON, or in a command's last line."""
 MAX_ERROR = 4_000
 """Characters that are kept of a failure's message."""
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from sparring.errors import Interrupted
-from sparring.simulators.outputs import MAX_OUTPUT
+from sparring.study.limits import MAX_OUTPUT
 
 POLL = 0.1
 """Seconds between looks at the stop event, while waiting for a process."""

@@ -16,7 +16,7 @@ MAX_STUDY_BYTES = 2**20
 MAX_HISTORY_BYTES = 100 * 2**20
 MAX_HISTORY_ROWS = 100_000
 
-MAX_OUTPUT_BYTES = 1_000_000
+MAX_OUTPUT = 1_000_000
 """What a simulator may return or print for one round."""
 MAX_REPLY_CHARS = 200_000
 """One reply of a language model."""

@@ -221,6 +221,10 @@ class Study(Table):
             return None
         settings = {key: getattr(self.llm, key) for key in LLMEntry.model_fields}
         if override := getattr(self.llm, role, None):
+            # A key is for one server, so a role that goes elsewhere does not inherit it.
+            elsewhere = override.base_url not in (None, self.llm.base_url)
+            if elsewhere or override.model.lower().endswith(".gguf"):
+                settings |= {"base_url": None, "api_key_env": None}
             settings |= override.model_dump(exclude_unset=True)
         return LLMEntry.model_construct(**settings) if settings["model"] else None
 

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from sparring.simulators.outputs import MAX_ERROR, MAX_OUTPUT, checked, failed
+from sparring.simulators.outputs import MAX_ERROR, checked, failed
 from sparring.simulators.states import numbers
+from sparring.study.limits import MAX_OUTPUT
 from tests.simulators.studies import study_of
 
 PLAIN = study_of(internals=["part"])
