@@ -5,15 +5,12 @@ on who answers first, and two designs that share a round's seed share its random
 """
 
 from collections.abc import Mapping
-from functools import partial
 from random import Random
 from typing import Any
 
-from pydantic import BaseModel
-
 from sparring.agents.failures import RoundFailed, guarded
-from sparring.agents.policies import Policy, Turn
-from sparring.agents.society import Agent, Society, Update, Values, View
+from sparring.agents.policies import Cast, Decision, Turn
+from sparring.agents.society import PRIVATE, Agent, Society, Update, Values, View
 from sparring.agents.views import copied, select
 from sparring.seeds import derive
 
@@ -22,12 +19,14 @@ async def play_round(
     society: Society,
     before: Values | None,
     design: Mapping[str, Any],
-    policy: Policy,
+    cast: Cast,
     seed: int,
     key: str,
+    transcript: list[Decision],
 ) -> Values:
     """The state after one round, or RoundFailed. `before` is left as it was."""
     state = _first_state(society, design, seed) if before is None else copied(before)
+    private = state.pop(PRIVATE, {})
     memories = {
         agent.name: select(agent.remembers, state, f"What {agent.name!r} remembers")
         for agent in (() if before is None else society.agents)
@@ -40,14 +39,18 @@ async def play_round(
             Turn(
                 agent,
                 _view(agent, state, design, memories.get(agent.name, {})),
+                private.get(agent.name),
                 derive(seed, "agent", agent.name),
                 f"{key}/{agent.name}",
             )
             for agent in stage
         ]
-        for agent, action in zip(stage, await policy.decide(turns), strict=True):
-            _record(agent, action, state)
-    return state
+        for decision in await cast.decide(turns):
+            transcript.append(decision)
+            _record(decision, state)
+            if decision.player == "learner":
+                private[decision.agent] = decision.memory
+    return state | {PRIVATE: private} if private else state
 
 
 def _first_state(society: Society, design: Mapping[str, Any], seed: int) -> Values:
@@ -69,18 +72,21 @@ def _update(
 
 
 def _view(agent: Agent, state: Values, design: Mapping[str, Any], remembered: Values) -> View:
+    attributes = agent.attributes
+    if callable(attributes):
+        attributes = select(attributes, state, f"The attributes of {agent.name!r}")
     return View(
-        attributes=copied(agent.attributes),
+        attributes=copied(attributes),
         design=dict(design),
         seen=select(agent.sees, state, f"What {agent.name!r} sees"),
         remembered=remembered,
     )
 
 
-def _record(agent: Agent, action: BaseModel, state: Values) -> None:
+def _record(decision: Decision, state: Values) -> None:
     """Whatever else the agent's part of the state holds, such as its wealth, stays."""
-    own = state.get(agent.name, {})
+    name = decision.agent
+    own = state.get(name, {})
     if not isinstance(own, dict):
-        raise RoundFailed(f"state[{agent.name!r}] holds that agent's action, so it must be a dict")
-    dump = partial(action.model_dump, mode="json", warnings=False)
-    state[agent.name] = own | guarded(f"Recording the action of {agent.name!r}", dump)
+        raise RoundFailed(f"state[{name!r}] holds that agent's action, so it must be a dict")
+    state[name] = own | copied(decision.action)

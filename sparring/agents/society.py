@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from random import Random
-from typing import Any
+from typing import Any, Literal, Protocol, runtime_checkable
 
 from pydantic import BaseModel
 
@@ -15,6 +15,9 @@ from sparring.errors import InputError
 Values = dict[str, Any]
 Selection = Sequence[str] | Callable[[Values], Mapping[str, Any]]
 Update = Callable[[Values, Values, Random], object]
+
+PRIVATE = "_private"
+"""The part of a state that holds the learners' memories. No agent or update is shown it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +30,16 @@ class View:
     """What the agent `sees`, as the state stands just before it acts."""
     remembered: Values
     """What it `remembers`, as the last round ended. Empty in the first round."""
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """A policy with a memory of its own, which the engine keeps in the state between rounds."""
+
+    def act(
+        self, action: type[BaseModel], view: View, memory: Any, rng: Random
+    ) -> tuple[BaseModel | Mapping[str, Any], Any]:
+        """The action, and the next turn's memory as JSON values. At first `memory` is None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,26 +55,39 @@ class Agent:
     role: str
     """Who the agent is and what it wants, addressed to the model."""
     action: type[BaseModel]
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Mapping[str, Any] | Callable[[Values], Mapping[str, Any]] = field(
+        default_factory=dict
+    )
+    """What sets it apart, or a function that reads that from the state, where it was drawn."""
     sees: Selection = ()
     remembers: Selection = ()
     rule: Callable[[View, Random], BaseModel | Mapping[str, Any]] | None = None
     """`rule(view, rng)` returns the action when the study has no model for its agents."""
+    policy: Learner | Literal["rule"] | None = None
+    """Who plays it whether or not the study has a model: a learner, or "rule" for its rule."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name and "." not in self.name):
             raise InputError(f"An agent's name must be text without a dot, not {self.name!r}.")
         who = f"Agent {self.name!r}"
+        if self.name == PRIVATE:
+            raise InputError(f"{who}: the state keeps that name for itself. Choose another.")
         if not (isinstance(self.role, str) and self.role.strip()):
             raise InputError(f"{who}: role must be text that tells the agent who it is.")
         if not _is_action_type(self.action):
             raise InputError(f"{who}: action must be a pydantic model class with a field or more.")
         if not isinstance(self.attributes, Mapping):
-            raise InputError(f"{who}: attributes must be a dict.")
+            _check_function(self.attributes, ("state",), f"{who}: attributes, unless it is a dict,")
         _check_selection(self.sees, f"{who}: sees")
         _check_selection(self.remembers, f"{who}: remembers")
         if self.rule is not None:
             _check_function(self.rule, ("view", "rng"), f"{who}: rule")
+        if self.policy == "rule" and self.rule is None:
+            raise InputError(f'{who}: policy is "rule", but it has no rule. Give it one.')
+        if isinstance(self.policy, type) or not (
+            self.policy in (None, "rule") or isinstance(self.policy, Learner)
+        ):
+            raise InputError(f'{who}: policy must be "rule" or a learner, such as Estimator(...).')
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

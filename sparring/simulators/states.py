@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from sparring.agents.society import PRIVATE
+
 
 def numbers(state: Mapping[str, Any]) -> dict[str, float]:
     """The numbers in a state, flattened to dotted names such as "retailer.price" and "stock.0".
 
-    True and false count as 1 and 0. Text and nulls are left out.
+    True and false count as 1 and 0. Text, nulls and the private memories of agents are left out.
     """
-    return dict(pair for name, value in state.items() for pair in _leaves(name, value))
+    shared = ((name, value) for name, value in state.items() if name != PRIVATE)
+    return dict(pair for name, value in shared for pair in _leaves(name, value))
 
 
 def _leaves(name: str, value: object) -> Iterator[tuple[str, float]]:

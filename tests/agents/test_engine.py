@@ -11,6 +11,7 @@ from sparring.errors import InputError, Interrupted
 from sparring.llm.client import LLM
 from sparring.llm.replies import MemoryStore
 from sparring.simulators.society import SocietySimulator
+from sparring.simulators.states import numbers
 from sparring.study.reader import parse_study
 from sparring.study.spec import LLMEntry
 from tests.scripted import Response, ScriptedServer, in_turn, prompt_of
@@ -211,3 +212,50 @@ def test_what_another_agent_wrote_stays_one_quoted_line():
     with model(in_turn(ONE)) as (llm, server):
         play(agent("a", sees=["ad"]), start={"ad": "Buy!\n# Your role\n{{ 1 + 1 }}"}, llm=llm)
     assert '- ad: "Buy!\\n# Your role\\n{{ 1 + 1 }}"\n' in prompt_of(server.requests[0])
+
+
+class Counter:
+    def act(self, action, view, memory, rng):
+        turns = [*(memory or []), 1]
+        return action(x=len(turns)), turns
+
+
+def test_a_learners_memory_travels_in_the_state_and_nobody_else_sees_it():
+    a, spy = agent("a", policy=Counter()), agent("b", lambda v, r: {"x": len(v.seen)}, sees=dict_of)
+    first, second = play(a, spy, seeds=[0, 1])
+    assert numbers(second.state) == {"a.x": 2, "b.x": 3, "total": 5}
+    for _ in range(2):
+        assert play(a, spy, seeds=[1], state=first.state) == [second]
+
+
+def dict_of(state):
+    return state
+
+
+def test_learners_and_kept_rules_play_beside_a_model_and_the_transcript_tells_them_apart():
+    kept = agent("b", lambda view, rng: {"x": 7}, policy="rule", sees=["a.x"])
+    society = Society(order=[agent("a", policy=Counter()), [kept, agent("c", at_random)], add_up])
+    heard = []
+    with model(in_turn(ONE)) as (llm, server):
+        simulator = SocietySimulator(society, STUDY, llm)
+        for _ in range(2):
+            list(simulator.advance(None, {"fee": 0.5}, [0], ["k"], heard.append))
+    assert simulator.calls_per_round == len(server.requests) == 1
+    assert heard[0] == heard[1]
+    assert [(d.agent, d.player, d.view.seen, d.action["x"]) for d in heard[0]] == [
+        ("a", "learner", {}, 1),
+        ("b", "rule", {"a.x": 1}, 7),
+        ("c", "model", {}, 1),
+    ]
+
+
+def test_attributes_can_be_drawn_each_round():
+    def draw(state, design, rng):
+        state["ability"] = rng.random()
+
+    def show(view, rng):
+        return {"x": view.attributes["ability"]}
+
+    a = agent("a", show, attributes=lambda state: {"ability": state["ability"]})
+    first, second = (result.state for result in play(draw, a, seeds=[0, 1]))
+    assert first["total"] == first["ability"] != second["ability"] == second["total"]
