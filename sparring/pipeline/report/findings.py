@@ -1,0 +1,148 @@
+"""What a journal holds at one moment, gathered for the report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Self
+
+from sparring.errors import InputError
+from sparring.pipeline.folder import identity
+from sparring.pipeline.journal import Entry, Journal
+from sparring.pipeline.plan import Plan
+from sparring.pipeline.readings import Point, evaluations, trajectory
+from sparring.pipeline.records import AnswerRecord, RaceRecord, ReplicasRecord
+from sparring.pipeline.usage import Usage, usage
+from sparring.pipeline.workspace import AGENTS
+from sparring.study.history import Row, read_history
+from sparring.study.spec import Design, Study
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A part of the real run, whose best value is counted afresh, as a race's band is."""
+
+    race: RaceRecord | None
+    end: int
+    points: list[Point]
+
+
+@dataclass(frozen=True)
+class Findings:
+    study: Study
+    history: list[Row]
+    history_lost: bool
+    entries: list[Entry]
+    plan: Plan
+    fits: list[ReplicasRecord]
+    races: list[RaceRecord]
+    answer: AnswerRecord | None
+    usage: dict[str, Usage]
+    agents: str | None
+    """The agents' model, or "rules", if the simulator has agents."""
+    seed: int | None
+
+    @classmethod
+    def of(cls, study: Study, journal: Journal) -> Self:
+        bound = journal.setting("identity") or {}
+        for name, fact in identity(study).items():
+            if name != "simulator" and bound.get(name, fact) != fact:
+                raise InputError(
+                    f"{journal.path.parent} holds a run of a study that has since changed "
+                    f"({name} was {bound[name]}). Undo the change to report on it."
+                )
+        try:
+            history, lost = read_history(study)[0], False
+        except InputError:  # A paid run still gets its report.
+            history, lost = [], True
+        return cls(
+            study=study,
+            history=history,
+            history_lost=lost,
+            # The answer is read before the entries, so it is never ahead of them in a live run.
+            answer=journal.latest(AnswerRecord),
+            entries=journal.entries(),
+            plan=Plan.model_validate(journal.setting("plan") or {}),
+            fits=journal.records(ReplicasRecord),
+            races=journal.records(RaceRecord),
+            usage=usage(journal),
+            agents=bound.get(AGENTS),
+            seed=bound.get("--seed"),
+        )
+
+    @cached_property
+    def spent(self) -> int:
+        return sum(len(entry.rounds) for entry in self.entries)
+
+    @property
+    def budget(self) -> int:
+        """The run's own, which a flag may have set, once it has a schedule."""
+        return self.plan.budget if self.plan.shares else max(self.study.budget, self.spent)
+
+    @property
+    def unit(self) -> str:
+        return "rounds" if self.study.chain else "evaluations"
+
+    @property
+    def finished(self) -> bool:
+        return self.answer is not None and self.answer.spent == self.spent >= self.budget
+
+    @cached_property
+    def errors(self) -> list[str]:
+        """One for each round that failed."""
+        rounds = (paid for entry in self.entries for paid in entry.rounds)
+        return [paid.error or "" for paid in rounds if paid.state is None]
+
+    @cached_property
+    def evaluations(self) -> list[Row]:
+        return evaluations(self.entries, self.study)
+
+    def best(self, rows: Sequence[Row]) -> Row | None:
+        sign = self.study.objective.sign
+        scored = [row for row in rows if row.value is not None]
+        return min(scored, key=lambda row: sign * (row.value or 0), default=None)
+
+    @cached_property
+    def design(self) -> Design | None:
+        """The recommendation; or else the best evaluation yet; or else where a chain stands."""
+        if self.answer:
+            return self.answer.design
+        if row := self.best(self.evaluations):
+            return row.design
+        visited = [e.design for e in self.entries if any(paid.state for paid in e.rounds)]
+        return visited[-1] if visited else None
+
+    @cached_property
+    def followed(self) -> list[RaceRecord]:
+        """The races whose winners the real run took up, in order."""
+        starts = {0, *(phase.until for phase in self.plan.phases)} - {self.plan.budget}
+        raced = self.plan.shares and not self.plan.requested
+        taken = {
+            race.start: race
+            for race in self.races
+            if race.replan or (raced and race.start in starts)
+        }
+        return [taken[start] for start in sorted(taken)]
+
+    @property
+    def shown_races(self) -> list[RaceRecord]:
+        return self.followed or self.races[-1:]
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        """The real run, cut where a race took over. Before it begins, a race is its forecast."""
+        races = self.followed if self.plan.shares else self.races[-1:]
+        by_start = {race.start: race for race in races}
+        before = [*accumulate((entry.cost for entry in self.entries), initial=0)]
+        stretches = []
+        for start, end in pairwise(sorted({0, *by_start, self.budget})):
+            own = [e for e, at in zip(self.entries, before, strict=False) if start <= at < end]
+            points = [replace(p, spent=start + p.spent) for p in trajectory(own, self.study)]
+            stretches.append(Stretch(by_start.get(start), end, points))
+        return stretches
+
+
+def phases(schedule: str) -> list[tuple[str, int]]:
+    """A journalled schedule, whose algorithms need not be known to this version."""
+    parts = (part.rpartition(":") for part in schedule.split(",") if part)
+    return [(algorithm, int(size)) for algorithm, _, size in parts]

@@ -1,0 +1,83 @@
+"""Fill the report's page from a journal."""
+
+from collections import Counter
+from datetime import UTC, datetime
+from pathlib import Path
+from uuid import uuid4
+
+import jinja2
+
+from sparring.pipeline import terminal
+from sparring.pipeline.journal import Journal
+from sparring.pipeline.report.drawing import as_svg, house_style, looks
+from sparring.pipeline.report.effects import estimate_effects
+from sparring.pipeline.report.findings import Findings, phases
+from sparring.pipeline.report.panels import MOST_PANELS, draw_effects
+from sparring.pipeline.report.progress import draw_progress
+from sparring.pipeline.report.replicas import MOST_EDGES, draw_predictions, draw_skeletons, votes
+from sparring.study.spec import Study
+
+REPORT = "report.html"
+
+
+def write_report(study: Study, journal: Journal) -> Path:
+    """Write the report beside the journal. It takes no lock, so a run may be going on."""
+    page = _page(Findings.of(study, journal))
+    path = journal.path.with_name(REPORT)
+    draft = path.with_name(f".{uuid4().hex}.html")
+    try:
+        draft.write_text(page, encoding="utf-8", errors="replace")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return path
+
+
+def _page(findings: Findings) -> str:
+    study, effects = findings.study, estimate_effects(findings)
+    fit = findings.fits[-1] if findings.fits else None
+    spending: Counter[str] = Counter()
+    for entry in findings.entries:
+        spending[entry.algorithm] += len(entry.rounds)
+    raced = [schedule for race in findings.shown_races for schedule in race.schedules]
+    scheduled = ",".join([findings.answer.schedule if findings.answer else "", *raced])
+    palette = looks([*spending, *(algorithm for algorithm, _ in phases(scheduled))])
+    with house_style():
+        figures = {
+            "progress": draw_progress(findings, palette),
+            "effects": effects and draw_effects(effects, study),
+            "skeletons": fit and draw_skeletons(fit),
+            "predictions": fit and draw_predictions(fit, study.objective.name),
+        }
+        pictures = {name: figure and as_svg(figure) for name, figure in figures.items()}
+    return _template().render(
+        run=findings,
+        study=study,
+        effects=effects,
+        fit=fit,
+        votes=fit and [*votes(fit).values()],
+        spending=+spending,
+        errors=Counter(error.strip().rpartition("\n")[2] for error in findings.errors),
+        looks=palette,
+        pictures=pictures,
+        written=datetime.now(UTC),
+    )
+
+
+def _template() -> jinja2.Template:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("sparring.pipeline.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"number": _number, "count": "{:,}".format, "phases": phases}
+    return templates.get_template(
+        "page.html.jinja", globals={"most_panels": MOST_PANELS, "most_edges": MOST_EDGES}
+    )
+
+
+def _number(value: object, margin: float = 0) -> str:
+    """A real to the digits that matter, and any other value as it is."""
+    return terminal.number(value, margin) if isinstance(value, float) else str(value)
