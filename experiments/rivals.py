@@ -1,0 +1,81 @@
+"""Other optimisers, at their defaults. Each is told the history, and returns its recommendation.
+
+None of them takes linear constraints as they stand, so a design that breaks one is repaired before
+it is run, by the projection that sparring's own algorithms use.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from testbed import BUDGET, HISTORY, Case
+
+from sparring.seeds import derive
+from sparring.study.spec import Choice, Design, Range
+
+
+def repaired(case: Case, design: Design) -> Design:
+    return case.space.decode(case.space.project(case.space.encode(design)))
+
+
+def loss(case: Case, design: Design, seed: int, index: int) -> float:
+    value = case.simulate(repaired(case, design), derive(seed, "query", index))
+    return case.study.objective.sign * value
+
+
+def optuna_search(sampler: str, case: Case, seed: int) -> Design:
+    import optuna
+    from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
+
+    def distribution(entry: Range | Choice) -> Any:
+        if isinstance(entry, Choice):
+            return CategoricalDistribution(entry.choices)
+        return (IntDistribution if entry.integer else FloatDistribution)(entry.low, entry.high)
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    space = {name: distribution(entry) for name, entry in case.study.inputs.items()}
+    study = optuna.create_study(sampler=getattr(optuna.samplers, sampler)(seed=seed))
+    for row in case.history(seed):
+        value = case.study.objective.sign * row.value
+        study.add_trial(optuna.create_trial(params=row.design, distributions=space, value=value))
+    for index in range(BUDGET):
+        trial = study.ask(space)
+        study.tell(trial, loss(case, trial.params, seed, index))
+    return repaired(case, study.best_params)
+
+
+def nevergrad_search(case: Case, seed: int) -> Design:
+    import nevergrad as ng
+
+    def parameter(entry: Range | Choice) -> Any:
+        if isinstance(entry, Choice):
+            return ng.p.Choice(entry.choices)
+        scalar = ng.p.Scalar(lower=entry.low, upper=entry.high)
+        return scalar.set_integer_casting() if entry.integer else scalar
+
+    np.random.seed(seed)  # Some of the optimisers that NGOpt picks draw from the global stream.
+    space = ng.p.Dict(**{name: parameter(entry) for name, entry in case.study.inputs.items()})
+    space.random_state.seed(seed)
+    optimizer = ng.optimizers.NGOpt(space, budget=HISTORY + BUDGET)
+    for row in case.history(seed):
+        optimizer.tell(space.spawn_child(row.design), case.study.objective.sign * row.value)
+    for index in range(BUDGET):
+        candidate = optimizer.ask()
+        optimizer.tell(candidate, loss(case, candidate.value, seed, index))
+    return repaired(case, optimizer.provide_recommendation().value)
+
+
+def random_search(case: Case, seed: int) -> Design:
+    tried = [(case.study.objective.sign * row.value, row.design) for row in case.history(seed)]
+    designs = enumerate(case.random_designs(BUDGET, derive(seed, "random search")))
+    tried += [(loss(case, design, seed, index), design) for index, design in designs]
+    return min(tried, key=lambda pair: pair[0])[1]
+
+
+PEERS: dict[str, Callable[[Case, int], Design]] = {
+    "optuna-gp": partial(optuna_search, "GPSampler"),
+    "optuna-tpe": partial(optuna_search, "TPESampler"),
+    "nevergrad": nevergrad_search,
+    "random-search": random_search,
+}
