@@ -1,7 +1,7 @@
 """The Python interface. Its imports are late, so that `import sparring` stays quick."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,7 @@ from sparring.pipeline.options import Options
 
 if TYPE_CHECKING:
     from sparring.pipeline.records import AnswerRecord
+    from sparring.pipeline.workspace import Workspace
     from sparring.study.spec import Study
 
 AnyPath = str | PathLike[str]
@@ -28,6 +29,14 @@ class Result:
     """The estimate's 95% interval."""
     schedule: str
     spent: int
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A design to run by hand, and the ID under which to tell its result."""
+
+    id: int
+    design: dict[str, Any]
 
 
 def optimize(
@@ -76,6 +85,42 @@ def run(
 
     options = Options(Path(out) if out else None, seed, workers=workers)
     return _run(read_study(Path(study), budget), options, schedule, None, tracked=True)
+
+
+def ask(study: AnyPath, *, seed: int | None = None, out: AnyPath | None = None) -> Trial | None:
+    """A design to run by hand, as `sparring ask` gives; `None` once the budget is given out."""
+    from sparring.pipeline import by_hand
+
+    with _workspace(study, seed, out) as workspace:
+        entry = by_hand.ask(workspace, None)
+    return Trial(by_hand.trial_id(entry), entry.design) if entry else None
+
+
+def tell(
+    study: AnyPath,
+    id: int,
+    value: float | Mapping[str, float] | None,
+    *,
+    out: AnyPath | None = None,
+) -> Result | None:
+    """Record a trial's objective, a dict of it and any internals, or `None` for a failure.
+
+    The call that completes the budget returns the result.
+    """
+    from sparring.pipeline import by_hand
+
+    with _workspace(study, None, out) as workspace:
+        answer = by_hand.tell(workspace, id, value)
+    return as_result(answer) if answer else None
+
+
+def _workspace(
+    study: AnyPath, seed: int | None, out: AnyPath | None
+) -> "AbstractContextManager[Workspace]":
+    from sparring.pipeline.workspace import open_workspace
+    from sparring.study.reader import load_study
+
+    return open_workspace(load_study(Path(study)), Options(Path(out) if out else None, seed))
 
 
 def as_result(record: "AnswerRecord") -> Result:

@@ -47,7 +47,7 @@ class Campaign:
 
     def add_pilot(self, size: int) -> None:
         self.plan.add_pilot(size)
-        self._save_plan()
+        self.save_plan()
 
     def follow(self, schedule: Schedule, *, instead: bool = False) -> None:
         """Add a schedule after the plan, or `instead` of its unspent part."""
@@ -56,7 +56,7 @@ class Campaign:
         if schedule.budget:
             most = largest_reserve(self.problem, self.plan.budget + schedule.budget)
             self.plan.extend(schedule, min(most, schedule.budget))
-        self._save_plan()
+        self.save_plan()
 
     def propose(self, width: int) -> list[Entry]:
         """Journal the next batch, of up to `width` asks. It is empty when the plan is done."""
@@ -65,7 +65,7 @@ class Campaign:
                 self._begin(self._phase + 1)
             elif not self.plan.closed:
                 self.plan.close(reserve(self.problem, self.archive, self.plan.budget))
-                self._save_plan()
+                self.save_plan()
             else:
                 return []
         batch: list[Entry] = []
@@ -131,5 +131,5 @@ class Campaign:
             entries.append(entry)
         return entries
 
-    def _save_plan(self) -> None:
+    def save_plan(self) -> None:
         self.journal.set("plan", self.plan.model_dump())

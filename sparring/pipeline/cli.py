@@ -131,6 +131,79 @@ def compare(
     return Outcome([row.model_dump(include=shown) for row in record.schedules], table(record))
 
 
+@app.command(epilog="Example: sparring simulate study.toml --design 'tax=0.5,subsidy=2'")
+@with_flags
+def simulate(
+    flags: Flags,
+    design: Annotated[str, Option(metavar="A=1,B=2", help="A value for each input.")],
+    replications: Annotated[
+        int | None, Option(metavar="N", min=1, show_default="10, or 1 trajectory of a chain")
+    ] = None,
+) -> Outcome:
+    """Measure one design, apart from the budget."""
+    from sparring.study.designs import parse_design
+
+    parsed = parse_design(design, flags.read_study())
+    with flags.workspace() as workspace:
+        from sparring.pipeline import simulating
+
+        measurement, text = simulating.simulate(workspace, parsed, replications)
+    return Outcome(asdict(measurement), text)
+
+
+@app.command(epilog="Example: sparring ask study.toml --json")
+@with_flags
+def ask(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+    """Get a design to run by hand. Several may be pending."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline import by_hand
+
+        if not (entry := by_hand.ask(workspace, schedule)):
+            raise InputError(
+                f"The budget of {workspace.study.budget} has all been given out. Tell what is "
+                "pending, see the answer with `sparring report`, or raise the budget."
+            )
+    trial = by_hand.trial_id(entry)
+    _next("tell", flags, str(trial), "VALUE")
+    values = ", ".join(f"{name}={value}" for name, value in entry.design.items())
+    return Outcome({"id": trial, "design": entry.design}, f"ID {trial}: {values}")
+
+
+@app.command(
+    epilog="Example: sparring tell study.toml 3 -12.5",
+    context_settings={"ignore_unknown_options": True},  # So that a negative value is no flag.
+)
+@with_flags
+def tell(
+    flags: Flags,
+    trial: Annotated[int, Argument(metavar="ID", help="As `ask` gave it.")],
+    value: Annotated[str, Argument(help="A number, `failed`, or a JSON object with internals.")],
+) -> Outcome:
+    """Record the result of a design that was asked for."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline import by_hand
+
+        answer = by_hand.tell(workspace, trial, by_hand.read_value(value))
+    if answer:
+        return _answered(flags, answer)
+    _next("ask", flags)
+    return Outcome({"id": trial})
+
+
+@app.command(epilog="Example: sparring export study.toml evaluations.csv")
+@with_flags
+def export(
+    flags: Flags,
+    file: Annotated[Path | None, Argument(help="By default, in the run folder.")] = None,
+) -> Outcome:
+    """Write the run's evaluations as CSV, which reads back as history."""
+    with flags.journal() as (study, journal):
+        from sparring.pipeline import exporting
+
+        path, rows = exporting.export(study, journal, file)
+    return Outcome({"path": str(path), "rows": rows}, f"Wrote {rows} evaluations to {path}.")
+
+
 @app.command(epilog="Example: sparring ui study.toml --port 5001")
 @with_flags
 def ui(
@@ -150,12 +223,12 @@ def _answered(flags: Flags, answer: "AnswerRecord") -> Outcome:
     return Outcome(asdict(as_result(answer)), answer_text(flags.read_study(), answer))
 
 
-def _next(command: str, flags: Flags) -> None:
+def _next(command: str, flags: Flags, *arguments: str) -> None:
     from sparring.pipeline import terminal
 
     kept = {"--out": flags.out, "--budget": flags.budget if command != "ui" else None}
     words = [word for flag, value in kept.items() if value for word in (flag, str(value))]
-    terminal.say(f"Next: {shlex.join(['sparring', command, str(flags.study), *words])}")
+    terminal.say(f"Next: {shlex.join(['sparring', command, str(flags.study), *arguments, *words])}")
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """Several runs of each of some schedules, on paired seeds."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from statistics import fmean, stdev
 
 import numpy as np
@@ -15,8 +14,8 @@ from sparring.pipeline.racing import draw_family
 from sparring.pipeline.readings import trajectory
 from sparring.pipeline.records import ComparedSchedule, ComparisonRecord
 from sparring.pipeline.stages import open_campaign
-from sparring.pipeline.summary import announce_agents
-from sparring.pipeline.workspace import Workspace, open_workspace
+from sparring.pipeline.summary import announce_agents, summarise_usage
+from sparring.pipeline.workspace import Workspace
 from sparring.schedules.heat import checkpoints
 from sparring.schedules.race import Race
 from sparring.schedules.schedule import Schedule
@@ -34,7 +33,13 @@ def compare_on_replicas(workspace: Workspace, texts: Sequence[str], seeds: int) 
     start = Archive.of(Observations.of(workspace.history, study, space), runs=1)
     seed = derive(workspace.seed, "compare")
     race = Race(
-        problem, start, ensemble, draw_family(ensemble, seeds, seed), np.arange(seeds), seed
+        problem,
+        start,
+        ensemble,
+        draw_family(ensemble, seeds, seed),
+        np.arange(seeds),
+        seed,
+        workspace.runner,
     )
     compared = []
     with terminal.progress("Comparing") as update:
@@ -81,15 +86,15 @@ def _parse(workspace: Workspace, texts: Sequence[str]) -> list[Schedule]:
 
 def _repeat(workspace: Workspace, schedule: Schedule, seeds: int) -> ComparedSchedule:
     answers, curves = [], []
-    folder = workspace.folder / "compare" / str(schedule).replace(":", "_").replace(",", "+")
+    folder = "compare/" + str(schedule).replace(":", "_").replace(",", "+")
     for index in range(seeds):
         seed = derive(workspace.seed, "compare", index)
-        options = replace(workspace.options, out=folder / str(seed), seed=seed)
-        with open_workspace(workspace.study, options, workspace.function, quiet=True) as own:
+        with workspace.apart(f"{folder}/{index + 1}", seed) as own:
             campaign = open_campaign(own, str(schedule))
             adopt_schedule(campaign, str(schedule))
             spend(campaign, f"{schedule}, seed {index + 1} of {seeds}")
             answers.append(answer(campaign))
+            summarise_usage(own.journal)
             points = trajectory(campaign.entries, own.study)
         curves.append({point.spent: point.best for point in points if point.best is not None})
     shared = [spent for spent in curves[0] if all(spent in curve for curve in curves)]

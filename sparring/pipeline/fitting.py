@@ -73,6 +73,17 @@ def fit_replicas(workspace: Workspace) -> ReplicasRecord:
     return record
 
 
+def draw_for_search(workspace: Workspace) -> None:
+    """Draw skeletons for a search that skips this stage, unless there are some."""
+    if workspace.journal.setting("skeletons"):
+        return
+    study, seed = workspace.study, derive(workspace.seed, "replicas")
+    observations = Observations.of(workspace.history, study, workspace.space)
+    drawing = draw_skeletons(study, workspace.replica_space, observations, workspace.planner, seed)
+    _describe(len(drawing.skeletons), drawing.source, drawing.notes)
+    workspace.journal.set("skeletons", [skeleton.to_json() for skeleton in drawing.skeletons])
+
+
 def load_ensemble(workspace: Workspace, record: ReplicasRecord) -> Ensemble:
     folder = _folder(workspace, record.fingerprint)
     if not folder.exists():
@@ -114,13 +125,15 @@ def _fit(workspace: Workspace, evidence: Evidence) -> ReplicasRecord:
     )
 
 
-def _summarise(record: ReplicasRecord) -> None:
-    source = (
-        "drawn by the LLM" if record.source == "llm" else "from depends_on and the data (no LLM)"
-    )
-    terminal.say(f"Skeletons: {len(record.skeletons)}, {source}.")
-    for note in record.notes:
+def _describe(count: int, source: str, notes: list[str]) -> None:
+    origin = "drawn by the LLM" if source == "llm" else "from depends_on and the data (no LLM)"
+    terminal.say(f"Skeletons: {count}, {origin}.")
+    for note in notes:
         terminal.warn(note)
+
+
+def _summarise(record: ReplicasRecord) -> None:
+    _describe(len(record.skeletons), record.source, record.notes)
     terminal.say(
         f"Fitted {len(record.weights)} replicas to {record.rows} {record.unit}. Held-out R² is "
         f"{record.r2:.2f}, against {record.gp_r2:.2f} for a plain GP; "

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,6 +13,7 @@ from sparring.pipeline.options import Options
 from sparring.pipeline.output import Outcome, results_only
 
 if TYPE_CHECKING:
+    from sparring.pipeline.journal import Journal
     from sparring.pipeline.workspace import Workspace
     from sparring.study.spec import Study
 
@@ -33,6 +34,9 @@ class Flags:
     ] = None
     device: Annotated[str, Option(help="auto, cpu or cuda.")] = "auto"
     workers: Annotated[int, Option(metavar="N", help="Simulator calls at once.")] = 1
+    cluster: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler for calls and races.")
+    ] = None
     llm_model: Annotated[
         str | None, Option(metavar="NAME", help="The model for every role, or a .gguf file.")
     ] = None
@@ -50,11 +54,24 @@ class Flags:
 
     @contextmanager
     def workspace(self) -> Iterator["Workspace"]:
-        study, options = self.read_study(), Options(self.out, self.seed, self.device, self.workers)
+        study, options = (
+            self.read_study(),
+            Options(self.out, self.seed, self.device, self.workers, self.cluster),
+        )
         from sparring.pipeline.workspace import open_workspace
 
         with open_workspace(study, options) as workspace:
             yield workspace
+
+    @contextmanager
+    def journal(self) -> Iterator[tuple["Study", "Journal"]]:
+        """For reading, which needs no lock and so works while a run goes on."""
+        from sparring.pipeline.folder import existing_journal, identity, refuse_changes, run_folder
+
+        study = self.read_study()
+        with closing(existing_journal(run_folder(study, self.out))) as journal:
+            refuse_changes(journal, identity(study))
+            yield study, journal
 
 
 def with_flags(command: Callable[..., Outcome]) -> Callable[..., None]:

@@ -67,20 +67,27 @@ def identity(study: Study) -> dict[str, Any]:
     }
 
 
-def bind(journal: Journal, facts: Mapping[str, Any]) -> None:
-    """Hold a journal to the facts that it was begun with, once it has a result to lose."""
+def refuse_changes(journal: Journal, facts: Mapping[str, Any]) -> bool:
+    """Whether the facts differ from the journal's, which is refused if it has results to lose."""
     bound = journal.setting("identity") or {}
-    changed = [name for name in facts if bound.get(name, facts[name]) != facts[name]]
-    if changed and journal.has_success():
-        changes = "".join(
-            f"\n  {name}: was {bound[name]}, is now {facts[name]}" for name in changed
-        )
+    changes = "".join(
+        f"\n  {name}: was {bound[name]}, is now {fact}"
+        for name, fact in facts.items()
+        if bound.get(name, fact) != fact
+    )
+    if changes and journal.has_success():
         raise InputError(
             f"{journal.path.parent} holds evaluations of a study that has since changed:{changes}\n"
             "Undo the change to go on with it, or start a new run in another folder with --out."
         )
-    if changed:
+    return bool(changes)
+
+
+def bind(journal: Journal, facts: Mapping[str, Any]) -> None:
+    """Hold a journal to the facts. Without a successful call, a change starts it afresh."""
+    if refuse_changes(journal, facts):
         journal.forget_queries()
         journal.forget_records()
+    bound = journal.setting("identity") or {}
     if bound | dict(facts) != bound:
         journal.set("identity", bound | dict(facts))

@@ -33,23 +33,28 @@ def adopt_schedule(campaign: Campaign, requested: str | None) -> None:
         return
     shrunk = budget < plan.budget
     rest = budget - (campaign.committed if shrunk else plan.budget)
-    race = workspace.journal.latest(RaceRecord)
-    if (
-        plan.shares
-        and requested == plan.requested
-        and (requested or not race or race.start < plan.budget)
-    ):
+    race = None if requested else workspace.journal.latest(RaceRecord)
+    if race and plan.shares and (race.replan or race.id == plan.race or race.start < plan.budget):
+        race = None  # It has been followed already, or was for budget that has been planned since.
+    if race:
+        schedule = Schedule.parse(race.winner, rest, problem)
+    elif plan.shares and requested in (None, plan.requested):
         schedule = Schedule.of(plan.shares[-1:], rest)
-    elif text := requested or (race and race.winner):
-        schedule = Schedule.parse(text, rest, problem)
+    elif requested:
+        schedule = Schedule.parse(requested, rest, problem)
     else:
         schedule = default_schedule(problem, rest)
-    plan.requested = requested
+    # A band says nothing of a run that starts from other data, or has another budget.
+    predicted = race and (race.start, race.budget) == (campaign.committed, rest)
+    plan.race = race.id if race and predicted else None
+    plan.requested = requested or plan.requested
     campaign.follow(schedule, instead=shrunk)
 
 
-def spend(campaign: Campaign, title: str, mirror: Mirror | None = None) -> None:
-    """Run the plan to its end."""
+def spend(
+    campaign: Campaign, title: str, mirror: Mirror | None = None, pause: int | None = None
+) -> None:
+    """Run the plan to its end, or until `pause` is spent."""
     workspace = campaign.workspace
     study, workers = workspace.study, workspace.options.workers
     spent = campaign.paid
@@ -64,8 +69,10 @@ def spend(campaign: Campaign, title: str, mirror: Mirror | None = None) -> None:
             spent += 1
             update(spent / campaign.plan.budget, f"{spent} of {study.budget} spent. {best}")
 
-        payer = Payer(simulator, workspace.journal, campaign.entries, workers, count)
-        while batch := campaign.pending or campaign.propose(workers):
+        payer = Payer(workspace, simulator, campaign.entries, count)
+        while campaign.pending or campaign.archive.spent < (pause or math.inf):
+            if not (batch := campaign.pending or campaign.propose(workers)):
+                break
             payer.pay(batch)
             campaign.absorb()
             for entry in batch:

@@ -13,6 +13,7 @@ class Options:
     """`None` takes the run folder's own, or 0 for a new one."""
     device: str = "auto"
     workers: int = 1
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         if self.workers < 1:

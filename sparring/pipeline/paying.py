@@ -1,14 +1,18 @@
 """The one place where budget is spent: it runs journalled queries on the real simulator."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from multiprocessing.pool import ThreadPool
 
 from sparring.errors import InputError
+from sparring.pipeline import terminal
 from sparring.pipeline.journal import Entry, Journal
 from sparring.pipeline.readings import latest_state
+from sparring.pipeline.workspace import Workspace
 from sparring.seeds import derive
-from sparring.simulators.protocol import Simulator
+from sparring.simulators.protocol import Round, Simulator
+from sparring.study.spec import Study
 
 PATIENCE = 5
 """How many calls may fail before any has succeeded."""
@@ -16,39 +20,56 @@ PATIENCE = 5
 
 @dataclass
 class Payer:
+    workspace: Workspace
     simulator: Simulator
-    journal: Journal
     entries: Sequence[Entry]
     """All the run's entries, among which a query finds the state that it starts from."""
-    workers: int
     on_round: Callable[[], None]
 
     def pay(self, batch: Sequence[Entry]) -> None:
         """Run the rounds that the entries lack, and commit each as it finishes."""
         unfinished = [entry for entry in batch if not entry.finished]
-        if self.workers == 1:
+        workers = self.workspace.options.workers
+        if workers == 1:
             for entry in unfinished:
                 self._run(entry)
         else:
             # These threads are daemons, so Ctrl-C does not wait for the calls in flight.
-            with ThreadPool(self.workers) as pool:
+            with ThreadPool(workers) as pool:
                 pool.map(self._run, unfinished, chunksize=1)
 
     def _run(self, entry: Entry) -> None:
-        numbers = range(len(entry.rounds), entry.cost)
-        seeds = [derive(entry.seed, "round", number) for number in numbers]
-        keys = [round_key(self.journal, entry, number) for number in numbers]
+        journal = self.workspace.journal
+        seeds, keys = seeds_and_keys(journal, entry, range(len(entry.rounds), entry.cost))
         state = latest_state(entry, self.entries)
         for paid in self.simulator.advance(state, entry.design, seeds, keys):
-            self.journal.add_round(entry, paid)
+            journal.add_round(entry, _without_keys(paid, self.workspace.study))
             self.on_round()
             if paid.error:
-                require_success(self.journal, self.entries, after=PATIENCE)
+                require_success(journal, self.entries, after=PATIENCE)
 
 
-def round_key(journal: Journal, entry: Entry, number: int) -> str:
-    """The name under which a round's LLM replies are journalled."""
-    return f"round/{journal.run_id()}/{entry.id}/{number}"
+def _without_keys(paid: Round, study: Study) -> Round:
+    """A failing simulator may print its environment, and with it the study's API keys."""
+    if not (error := paid.error):
+        return paid
+    for entry in filter(None, (study.llm_for("agents"), study.llm_for("planner"))):
+        if key := os.environ.get(entry.api_key_env or "OPENAI_API_KEY", "").strip():
+            error = error.replace(key, "[key]")
+    return Round(error=error)
+
+
+def seeds_and_keys(journal: Journal, entry: Entry, rounds: range) -> tuple[list[int], list[str]]:
+    """For each round, its seed and the name under which its LLM replies are journalled."""
+    query = f"round/{journal.run_id()}/{entry.id}"
+    return [derive(entry.seed, "round", at) for at in rounds], [f"{query}/{at}" for at in rounds]
+
+
+def forget_failures(journal: Journal) -> None:
+    """Start afresh if every call so far has failed: the user may have fixed the cause."""
+    if not journal.has_success() and any(entry.rounds for entry in journal.entries()):
+        terminal.say("No call has succeeded in this folder, so the run starts afresh.")
+        journal.forget_queries()
 
 
 def require_success(journal: Journal, entries: Sequence[Entry], after: int) -> None:

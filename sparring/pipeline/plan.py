@@ -24,6 +24,10 @@ class Plan(BaseModel):
     """The schedule as the user sees it, in which confirmation is part of the search."""
     requested: str | None = None
     """The `--schedule` that it came from, if it was not raced."""
+    race: str | None = None
+    """The record of the race that it follows, if any."""
+    reviewed: int = 0
+    """What had been spent when the run was last compared with that race."""
 
     @property
     def schedule(self) -> Schedule:
@@ -33,6 +37,13 @@ class Plan(BaseModel):
     def closed(self) -> bool:
         """Whether the end of the budget has been given out."""
         return not self.shares or self.phases[-1].until == self.budget
+
+    def remainder(self, spent: int) -> Schedule:
+        """The part of the schedule that comes after `spent`."""
+        ends = self.schedule.ends(self.budget - self.schedule.budget)
+        shares = zip(self.schedule.phases, ends, strict=True)
+        left = [(name, min(size, max(end - spent, 0))) for (name, size), (_, end) in shares]
+        return Schedule.of(left, self.budget - spent)
 
     def add_pilot(self, size: int) -> None:
         self.budget += size

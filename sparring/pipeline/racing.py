@@ -1,10 +1,10 @@
 """Stage two: race schedules on the replicas, and choose one for the real budget."""
 
+from collections.abc import Collection
 from dataclasses import asdict
 
 import numpy as np
 
-from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError
@@ -12,7 +12,7 @@ from sparring.llm.client import InvalidReply
 from sparring.pipeline import terminal
 from sparring.pipeline.campaign import Campaign
 from sparring.pipeline.fitting import Evidence, fingerprint, load_ensemble
-from sparring.pipeline.problems import raced_problem
+from sparring.pipeline.problems import raced_problem, real_problem
 from sparring.pipeline.records import (
     AttemptRecord,
     Band,
@@ -21,12 +21,13 @@ from sparring.pipeline.records import (
     RaceRecord,
     ReplicasRecord,
 )
+from sparring.pipeline.scoring import score_weights
 from sparring.pipeline.workspace import Workspace
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.family import Family
 from sparring.schedules.heat import checkpoints
 from sparring.schedules.llm_planner import LLMPlanner
-from sparring.schedules.metrics import METRICS
+from sparring.schedules.metrics import METRICS, WEIGHTS
 from sparring.schedules.numeric_planner import NumericPlanner
 from sparring.schedules.planner import Attempt, Planner
 from sparring.schedules.race import Race
@@ -49,27 +50,43 @@ def choose_schedule(workspace: Workspace) -> RaceRecord:
             f"{workspace.folder} has no replicas to race on. Fit them with `sparring replicas` "
             "first, or use `sparring run`, which does all three stages."
         )
+    check_race(workspace)
     terminal.heading("Stage 2: schedule")
     if replicas.fingerprint != Evidence(workspace).fingerprint:
         terminal.warn(
             "The replicas have not seen the newest data. `sparring replicas` refits them."
         )
-    campaign = Campaign(workspace)
-    campaign.finish()
-    left = study.budget - campaign.archive.spent
+    left = study.budget - sum(entry.cost for entry in journal.entries() if entry.finished)
     budget = left if left > 0 else study.budget
     planner = study.llm_for("planner")
-    mark = fingerprint(replicas.fingerprint, budget, planner and planner.model)
+    settings = study.race.model_dump(), planner and planner.model
+    mark = fingerprint(replicas.fingerprint, budget, settings)
     record = journal.latest(RaceRecord)
     if record and record.fingerprint == mark:
         terminal.say("Nothing new: the schedule is up to date.")
     else:
-        ensemble = load_ensemble(workspace, replicas)
         standing = record.winner if record else None
-        record = hold_race(workspace, ensemble, campaign.archive, budget, standing, mark)
+        record = hold_race(
+            workspace, load_ensemble(workspace, replicas), budget, standing, Effort()
+        )
+        record = record.model_copy(update={"fingerprint": mark})
         journal.add_record(record)
     summarise(record)
     return record
+
+
+def check_race(workspace: Workspace) -> None:
+    """Refuse a `[race]` table that cannot be followed."""
+    study, problem = workspace.study, real_problem(workspace)
+    if study.race.prefer == "llm" and not study.llm_for("planner"):
+        raise study.error(("race", "prefer"), "there is no model to ask. Add [llm], or give pairs.")
+    pairs = () if study.race.prefer == "llm" else study.race.prefer
+    for key, texts in {"include": study.race.include, "prefer": sum(pairs, ())}.items():
+        for text in texts:
+            try:
+                Schedule.parse(text, study.budget, problem)
+            except InputError as error:
+                raise study.error(("race", key), str(error)) from None
 
 
 def draw_family(ensemble: Ensemble, size: int, seed: int) -> Family:
@@ -80,25 +97,26 @@ def draw_family(ensemble: Ensemble, size: int, seed: int) -> Family:
 def hold_race(
     workspace: Workspace,
     ensemble: Ensemble,
-    archive: Archive,
     budget: int,
     standing: str | None,
-    mark: str,
-    effort: Effort = Effort(),  # noqa: B008
+    effort: Effort,
+    among: Collection[str] = ALGORITHMS,
 ) -> RaceRecord:
+    """Search for a schedule that spends `budget` better than the standing one, from here on."""
+    campaign = Campaign(workspace)
+    campaign.finish()
+    study, archive = workspace.study, campaign.archive
     problem, seed = raced_problem(workspace, ensemble), derive(workspace.seed, "race")
     family = draw_family(ensemble, REPLICAS, seed)
     race, test = (
-        Race(problem, archive, ensemble, family, members, seed)
+        Race(problem, archive, ensemble, family, members, seed, workspace.runner)
         for members in family.split(np.arange(REPLICAS), 1 - TESTED, seed)
     )
-    numeric = NumericPlanner(_eligible(problem), budget)
+    numeric = NumericPlanner(_entrants(problem, among, study.race.include), budget)
     fallbacks: list[InvalidReply] = []
     planner: Planner = numeric
     if workspace.planner:
-        planner = LLMPlanner(
-            workspace.planner, workspace.study, len(archive), numeric, fallbacks.append
-        )
+        planner = LLMPlanner(workspace.planner, study, len(archive), numeric, fallbacks.append)
     incumbent = _incumbent(standing, problem, budget)
     expected = len(numeric.algorithms) + effort.most_proposals
 
@@ -109,12 +127,14 @@ def hold_race(
                 len(race.traces) / expected, f"{attempt.schedule} scored {attempt.score.mean:.3f}"
             )
 
+        singles = [Schedule.of([(name, 1)], budget) for name in numeric.algorithms]
+        race.weights = test.weights = score_weights(study, race, planner, singles)
         revision = Revision(race, planner, incumbent, seed, effort, show)
         verdict = revision.decide(test)
 
-    sign = workspace.study.objective.sign
+    sign = study.objective.sign
     return RaceRecord(
-        fingerprint=mark,
+        weights=dict(zip(METRICS, race.weights.tolist(), strict=True)),
         start=archive.spent,
         budget=budget,
         planner="llm" if workspace.planner else "numeric search",
@@ -137,6 +157,9 @@ def summarise(record: RaceRecord) -> None:
     ranked = sorted(record.schedules.items(), key=lambda item: -item[1].score.mean)
     for schedule, raced in ranked[:3]:
         terminal.say(f"  {raced.score.mean:.3f} ± {raced.score.error:.3f}  {schedule}")
+    if tuple(record.weights.values()) != WEIGHTS:
+        weights = (f"{name} {weight:.2f}" for name, weight in record.weights.items())
+        terminal.say(f"The score weighs {', '.join(weights)}.")
     if record.fallbacks:
         terminal.warn(
             f"The LLM gave no valid reply {record.fallbacks} times, and a numeric search stood in."
@@ -150,8 +173,14 @@ def summarise(record: RaceRecord) -> None:
         terminal.say(f"Kept {record.winner}: nothing did better.")
 
 
-def _eligible(problem: Problem) -> list[str]:
-    return [name for name, algorithm in ALGORITHMS.items() if not algorithm.objection(problem)]
+def _entrants(problem: Problem, among: Collection[str], requested: Collection[str]) -> list[str]:
+    return [
+        name
+        for name, algorithm in ALGORITHMS.items()
+        if name in among
+        and (name in requested or not algorithm.on_request)
+        and not algorithm.objection(problem)
+    ]
 
 
 def _incumbent(standing: str | None, problem: Problem, budget: int) -> Schedule:
@@ -177,13 +206,10 @@ def _attempt_record(attempt: Attempt) -> AttemptRecord:
 
 def _raced(race: Race, schedule: Schedule, sign: float) -> RacedSchedule:
     trace = race.trace(schedule)
-    metrics, final, best = (
-        race.mean(values.numpy(), race.members)
-        for values in (trace.metrics, trace.final, trace.best)
-    )
+    final, best = (race.mean(values.numpy(), race.members) for values in (trace.final, trace.best))
     return RacedSchedule(
         score=Figure(**asdict(race.score(schedule, race.members))),
-        metrics=dict(zip(METRICS, metrics.tolist(), strict=True)),
+        metrics=dict(zip(METRICS, race.metrics(schedule).tolist(), strict=True)),
         final=sign * float(final),
         curve=(sign * best).tolist(),
     )

@@ -57,14 +57,14 @@ class Point:
     best: float | None
 
 
-def trajectory(entries: Sequence[Entry], study: Study) -> list[Point]:
+def trajectory(entries: Sequence[Entry], study: Study, since: int = 0) -> list[Point]:
     """Progress on the budget axis, the same for whole evaluations and for bare rounds."""
     done = takewhile(lambda entry: entry.finished, entries)
     rounds = [(entry.algorithm, paid.state) for entry in done for paid in entry.rounds]
     better = min if study.objective.goal == "minimize" else max
     points: list[Point] = []
     best = None
-    for spent in range(study.rounds, len(rounds) + 1, study.rounds):
+    for spent in range(since + study.rounds, len(rounds) + 1, study.rounds):
         window = rounds[spent - study.rounds : spent]
         values = [state[study.objective.name] for _, state in window if state]
         value = fmean(values) if values else None

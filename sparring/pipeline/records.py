@@ -75,7 +75,10 @@ class Band(Part):
 
 class RaceRecord(Record):
     kind = "race"
-    fingerprint: str
+    fingerprint: str = ""
+    replan: str | None = None
+    """Why the real run was raced for again, if this is a re-plan."""
+    weights: dict[str, float] = {}
     start: int
     """What the real run had spent before the budget that was raced."""
     budget: int

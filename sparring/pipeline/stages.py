@@ -5,11 +5,13 @@ from contextlib import contextmanager
 
 from sparring.errors import InputError
 from sparring.pipeline import terminal
+from sparring.pipeline.adapting import next_review, review
 from sparring.pipeline.campaign import Campaign
-from sparring.pipeline.fitting import LEAST_ROUNDS, Evidence, fit_replicas
+from sparring.pipeline.fitting import LEAST_ROUNDS, Evidence, draw_for_search, fit_replicas
 from sparring.pipeline.optimizing import adopt_schedule, answer, spend
+from sparring.pipeline.paying import forget_failures
 from sparring.pipeline.problems import real_problem
-from sparring.pipeline.racing import choose_schedule
+from sparring.pipeline.racing import check_race, choose_schedule
 from sparring.pipeline.records import AnswerRecord, RaceRecord
 from sparring.pipeline.summary import announce_agents, summarise_spending, summarise_usage
 from sparring.pipeline.tracking import Mirror
@@ -31,10 +33,12 @@ def run(workspace: Workspace, schedule: str | None, mirror: Mirror | None) -> An
     campaign = open_campaign(workspace, schedule)
     announce_agents(workspace, workspace.study.budget - campaign.paid)
     if not schedule and not campaign.plan.shares:
+        check_race(workspace)
         _buy_pilot(campaign, mirror)
         if Evidence(workspace).enough:
             fit_replicas(workspace)
             choose_schedule(workspace)
+            campaign = Campaign(workspace)  # The skeletons are new.
             if mirror:
                 mirror.sync()
         else:
@@ -59,11 +63,11 @@ def open_campaign(workspace: Workspace, schedule: str | None) -> Campaign:
     journal = workspace.journal
     if workspace.has_simulator or not journal.latest(AnswerRecord):
         workspace.simulator  # noqa: B018
-        if not journal.has_success() and any(entry.rounds for entry in journal.entries()):
-            terminal.say("No call has succeeded in this folder, so the run starts afresh.")
-            journal.forget_queries()
+        forget_failures(journal)
     if schedule is not None:
-        Schedule.parse(schedule, workspace.study.budget, real_problem(workspace))
+        parsed = Schedule.parse(schedule, workspace.study.budget, real_problem(workspace))
+        if "bo-graph" in dict(parsed.phases):
+            draw_for_search(workspace)
     return Campaign(workspace)
 
 
@@ -100,6 +104,9 @@ def _stage_three(campaign: Campaign, schedule: str | None, mirror: Mirror | None
             f", with {campaign.paid} of {workspace.study.budget} spent" if campaign.paid else ""
         )
         terminal.say(f"Running {campaign.plan.schedule} on the simulator{so_far}.")
+        while mark := next_review(campaign):
+            spend(campaign, "Optimizing", mirror, pause=mark)
+            campaign = review(campaign, mark)
         spend(campaign, "Optimizing", mirror)
     record = answer(campaign)
     summarise_spending(workspace, campaign.entries)

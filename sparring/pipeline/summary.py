@@ -1,7 +1,6 @@
 """The few lines that say what a run will cost, and what it found."""
 
 from collections.abc import Sequence
-from functools import partial
 
 from sparring.pipeline import terminal
 from sparring.pipeline.journal import Entry, Journal
@@ -17,13 +16,15 @@ def announce_agents(workspace: Workspace, rounds: int) -> None:
     simulator = workspace.has_simulator and workspace.simulator
     if not isinstance(simulator, SocietySimulator):
         return
-    if workspace.agents:
+    if workspace.agents and simulator.calls_per_round:
         terminal.say(
             f"The agents are played by {workspace.agents.entry.model}: "
             f"{rounds:,} rounds take about {rounds * simulator.calls_per_round:,} calls."
         )
     else:
-        terminal.say("The study has no [llm], so the agents follow rules, not a language model.")
+        terminal.say(
+            "No language model plays the agents: they follow rules or learn by themselves."
+        )
 
 
 def summarise_spending(workspace: Workspace, entries: Sequence[Entry]) -> None:
@@ -36,19 +37,27 @@ def summarise_spending(workspace: Workspace, entries: Sequence[Entry]) -> None:
 
 def answer_text(study: Study, answer: AnswerRecord) -> str:
     low, high = answer.interval
-    shown = partial(number, margin=high - low)
     if answer.confirmed_by:
         basis = f"from {answer.confirmed_by} fresh {'rounds' if study.chain else 'runs'}"
     else:
         basis = "repeats agree exactly" if low == high else "not confirmed by fresh runs"
     lines = [
         f"Best design: {terminal.assignments(answer.design)}",
-        f"{study.objective.name}: {shown(answer.estimate)} "
-        f"(95% interval {shown(low)} to {shown(high)}; {basis})",
+        f"{study.objective.name}: {terminal.estimate(answer.estimate, answer.interval, basis)}",
     ]
     if answer.history_best is not None:
-        lines.append(f"The best in the history was {shown(answer.history_best)}, luck included.")
+        lines.append(_against_history(study, answer, answer.history_best))
     return terminal.printable("\n".join(lines))
+
+
+def _against_history(study: Study, answer: AnswerRecord, past: float) -> str:
+    low, high = answer.interval
+    shown = number(past, high - low)
+    if low <= past <= high:
+        return f"That is on a par with the best in the history, {shown}."
+    if (past > high) == (study.objective.goal == "minimize"):
+        return f"That beats the best in the history, {shown}."
+    return f"The best in the history, {shown}, looks better, but it was the luckiest of its rows."
 
 
 def summarise_usage(journal: Journal) -> None:

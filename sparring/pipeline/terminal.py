@@ -1,5 +1,6 @@
 """What the user reads while a command runs. It all goes to standard error, as plain text."""
 
+import math
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -39,8 +40,15 @@ def printable(text: str) -> str:
 
 def number(value: float, margin: float = 0) -> str:
     """Four digits, or as many more as it takes to show a margin."""
+    if not math.isfinite(value):
+        return str(value)
     digits = next((n for n in range(4, 16) if abs(value) < abs(margin) * 10 ** (n - 2)), 4)
     return f"{value:.{max(digits, len(str(int(value))) if abs(value) < 1e9 else 0)}g}"
+
+
+def estimate(mean: float, interval: tuple[float, float], basis: str) -> str:
+    shown, low, high = (number(value, interval[1] - interval[0]) for value in (mean, *interval))
+    return f"{shown} (95% interval {low} to {high}; {basis})"
 
 
 def assignments(design: Design) -> str:

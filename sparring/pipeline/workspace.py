@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
@@ -12,9 +12,13 @@ import torch
 from sparring.errors import InputError
 from sparring.llm.client import LLM
 from sparring.pipeline import terminal
+from sparring.pipeline.caps import Meter, MeteredReplies
+from sparring.pipeline.cluster import Cluster
 from sparring.pipeline.folder import JOURNAL, bind, identity, lock, run_folder
 from sparring.pipeline.journal import Journal
 from sparring.pipeline.options import Options
+from sparring.pipeline.readings import evaluations
+from sparring.schedules.race import Runner
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.protocol import Simulator
 from sparring.simulators.society import SocietySimulator
@@ -24,6 +28,10 @@ from sparring.study.space import Space
 from sparring.study.spec import Study
 
 Function = Callable[..., object]
+
+SEED = "--seed"
+AGENTS = "the agents' model"
+RULES = "rules"
 
 
 @dataclass
@@ -36,7 +44,9 @@ class Workspace:
     device: torch.device
     function: Function | None
     """The simulator, when it was passed from Python."""
-    resources: ExitStack = field(default_factory=ExitStack)
+    meter: Meter
+    cluster: Cluster | None
+    resources: ExitStack
 
     @property
     def folder(self) -> Path:
@@ -45,6 +55,11 @@ class Workspace:
     @property
     def has_simulator(self) -> bool:
         return bool(self.function or self.study.simulator)
+
+    @property
+    def runner(self) -> Runner | None:
+        """Where races run, if not here. An algorithm that calls the LLM needs the journal."""
+        return self.cluster.run_heats if self.cluster and not self.study.race.include else None
 
     @cached_property
     def space(self) -> Space:
@@ -67,46 +82,86 @@ class Workspace:
         """Opening it runs the user's file, which the first two stages never need."""
         simulator = open_simulator(self.study, self.agents, self.function)
         if isinstance(simulator, SocietySimulator):
-            entry = self.study.llm_for("agents")
+            entry = self.study.llm_for("agents") if simulator.calls_per_round else None
             bind(self.journal, {AGENTS: Path(entry.model).name if entry else RULES})
         return simulator
 
     def workers(self) -> AbstractContextManager[Simulator]:
         """The simulator, ready for as many calls at once as there are workers."""
         simulator = self.simulator
+        # A society only waits on its model, whose replies go through the journal here.
+        if self.cluster and not isinstance(simulator, SocietySimulator):
+            return self.cluster.simulator(self.study)
         if self.options.workers == 1:
             return nullcontext(simulator)
         return open_workers(self.study, self.agents, self.options.workers, self.function)
 
+    @contextmanager
+    def apart(self, name: str, seed: int) -> Iterator["Workspace"]:
+        """The same study with a journal of its own in a subfolder, under the same spending caps."""
+        with _bound_journal(self.folder / name, self.study, self.function, seed) as journal:
+            self.meter.include(journal)
+            with ExitStack() as resources:
+                yield replace(self, journal=journal, seed=seed, resources=resources)
+
     def _llm(self, role: Literal["agents", "planner"]) -> LLM | None:
-        entry = self.study.llm_for(role)
-        return self.resources.enter_context(LLM(entry, role, self.journal)) if entry else None
-
-
-AGENTS = "the agents' model"
-RULES = "rules"
+        entry, replies = self.study.llm_for(role), MeteredReplies(self.journal, self.meter, role)
+        return self.resources.enter_context(LLM(entry, role, replies)) if entry else None
 
 
 @contextmanager
 def open_workspace(
-    study: Study, options: Options, function: Function | None = None, *, quiet: bool = False
+    study: Study, options: Options, function: Function | None = None
 ) -> Iterator[Workspace]:
     device = _device(options.device)
     history, notes = read_history(study)
-    for note in () if quiet else notes:
+    for note in notes:
         terminal.warn(note)
-    folder = run_folder(study, options.out)
+    with ExitStack() as resources:
+        folder = run_folder(study, options.out)
+        journal = resources.enter_context(_bound_journal(folder, study, function, options.seed))
+        seed, meter = journal.setting("identity")[SEED], Meter(study)
+        meter.include(journal)
+        cluster = _cluster(options, resources)
+        history = _not_journalled(history, study, journal)
+        yield Workspace(
+            study, options, history, journal, seed, device, function, meter, cluster, resources
+        )
+
+
+@contextmanager
+def _bound_journal(
+    folder: Path, study: Study, function: Function | None, seed: int | None
+) -> Iterator[Journal]:
     with lock(folder), closing(Journal(folder / JOURNAL)) as journal:
         facts = identity(study)
         if function:
             facts["simulator"] = getattr(function, "__name__", type(function).__name__)
-        if options.seed is not None or journal.setting("identity") is None:
-            facts["--seed"] = options.seed or 0
+        if seed is not None or journal.setting("identity") is None:
+            facts[SEED] = seed or 0
         bind(journal, facts)
-        seed = journal.setting("identity")["--seed"]
-        workspace = Workspace(study, options, history, journal, seed, device, function)
-        with workspace.resources:
-            yield workspace
+        yield journal
+
+
+def _not_journalled(history: list[Row], study: Study, journal: Journal) -> list[Row]:
+    """A run's own evaluations must not count twice when they are exported into its history."""
+
+    def key(row: Row) -> tuple[object, ...]:
+        return *(row.design[name] for name in study.inputs), row.value
+
+    own = {*map(key, evaluations(journal.entries(), study))} if history else set()
+    return [row for row in history if key(row) not in own]
+
+
+def _cluster(options: Options, resources: ExitStack) -> Cluster | None:
+    if options.cluster is None:
+        return None
+    cluster = resources.enter_context(closing(Cluster(options.cluster)))
+    if (threads := cluster.threads()) > options.workers:
+        terminal.say(
+            f"The cluster can take {threads} calls at once: --workers {threads} uses them."
+        )
+    return cluster
 
 
 def _device(name: str) -> torch.device:

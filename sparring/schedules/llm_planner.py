@@ -9,11 +9,17 @@ from pydantic import BaseModel, Field, create_model
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.llm.client import LLM, InvalidReply
 from sparring.llm.prompts import render
+from sparring.schedules.family import Floats
+from sparring.schedules.metrics import METRICS
 from sparring.schedules.numeric_planner import MOST_PHASES, NumericPlanner
 from sparring.schedules.planner import Attempt, Proposal
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
 from sparring.study.spec import Study
+
+
+class Preference(BaseModel):
+    preferred: Literal["A", "B"]
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,19 @@ class LLMPlanner:
         shares = [(phase.algorithm, phase.percent) for phase in reply.phases]
         rescaled = sum(percent for _, percent in shares) != 100
         return Proposal(Schedule.of(shares, self.fallback.budget), reply.reason, "llm", rescaled)
+
+    def order(self, first: Floats, second: Floats, seed: int) -> tuple[Floats, Floats] | None:
+        """Two schedules' metrics with the preferred one first, if the model gives an answer."""
+        runs = {
+            label: dict(zip(METRICS, metrics, strict=True))
+            for label, metrics in (("A", first), ("B", second))
+        }
+        try:
+            reply = self._ask("preference.jinja", Preference, seed, runs=runs)
+        except InvalidReply as error:
+            self.on_fallback(error)
+            return None
+        return (first, second) if reply.preferred == "A" else (second, first)
 
     @property
     def _name(self) -> Any:

@@ -1,6 +1,6 @@
 """Scores of schedules on a family of replicas (Zhang et al., 2025, Algorithm 3)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -18,6 +18,8 @@ from sparring.seeds import derive
 CHUNK = 128
 """The most runs in one batch, which bounds the memory of a race."""
 
+Runner = Callable[[Sequence[tuple[Heat, Schedule]]], Iterable[Trace]]
+
 
 @dataclass(frozen=True)
 class Score:
@@ -25,6 +27,15 @@ class Score:
 
     mean: float
     error: float
+
+
+def _run_here(jobs: Sequence[tuple[Heat, Schedule]]) -> Iterator[Trace]:
+    return (heat.run(schedule) for heat, schedule in jobs)
+
+
+def _joined(parts: Sequence[Trace]) -> Trace:
+    columns = ([getattr(part, field.name) for part in parts] for field in fields(Trace))
+    return Trace(*(torch.cat(column).cpu() for column in columns))
 
 
 class Race:
@@ -38,13 +49,15 @@ class Race:
         family: Family,
         members: Indices,
         seed: int,
-        weights: Sequence[float] = WEIGHTS,
+        runner: Runner | None = None,
     ) -> None:
         """`start` is the archive of the real run, from which every raced run begins."""
+        self.problem = problem
         self.family = family
         self.members = members
-        self.weights = np.array(weights)
+        self.weights = np.array(WEIGHTS)
         self.traces: dict[Schedule, Trace] = {}
+        self._runner = runner or _run_here
         self._heats = []
         for chunk in np.array_split(members, -(-len(members) // CHUNK)):
             seeds = [derive(seed, "replica", int(member)) for member in chunk]
@@ -52,12 +65,24 @@ class Race:
             archive = start.repeated(len(chunk), problem.space.dtype)
             self._heats.append(Heat(problem, archive, replica, derive(seed, "heat", int(chunk[0]))))
 
+    def enter(self, schedules: Iterable[Schedule]) -> Iterator[Schedule]:
+        """Race schedules, side by side if the runner can, and yield each when it has its trace."""
+        schedules = [*dict.fromkeys(schedules)]
+        new = [schedule for schedule in schedules if schedule not in self.traces]
+        finished = iter(
+            self._runner([(heat, schedule) for schedule in new for heat in self._heats])
+        )
+        for schedule in schedules:
+            if schedule in new:
+                self.traces[schedule] = _joined([next(finished) for _ in self._heats])
+            yield schedule
+
     def trace(self, schedule: Schedule) -> Trace:
-        if schedule not in self.traces:
-            parts = [heat.run(schedule) for heat in self._heats]
-            columns = ([getattr(part, field.name) for part in parts] for field in fields(Trace))
-            self.traces[schedule] = Trace(*(torch.cat(column).cpu() for column in columns))
-        return self.traces[schedule]
+        return self.traces[next(self.enter([schedule]))]
+
+    def metrics(self, schedule: Schedule) -> Floats:
+        """The mean of each of the four, over all members."""
+        return self.mean(self.trace(schedule).metrics.numpy(), self.members)
 
     def scores(self, schedule: Schedule) -> Floats:
         """Equation 2, for each member."""

@@ -69,7 +69,7 @@ class Revision:
         ]
         baselines = [
             self._attempt(Proposal(schedule, "for reference", "baseline"), train)
-            for schedule in dict.fromkeys([self.standing, *singles])
+            for schedule in self.race.enter([self.standing, *singles])
         ]
         best = max(baselines, key=lambda attempt: attempt.score.mean)
         first = self._attempt(self.planner.propose(baselines, [], seed), train, best)

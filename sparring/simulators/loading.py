@@ -39,7 +39,8 @@ def open_simulator(
     if entry is None:
         raise study.error(
             ("simulator",),
-            'the study has no simulator. Add [simulator] with python = "file.py:name".',
+            'the study has no simulator. Add [simulator] with python = "file.py:name".'
+            " Or run it by hand, with `sparring ask` and `sparring tell`.",
         )
     if entry.command:
         return open_command(entry.command, entry.timeout, study)

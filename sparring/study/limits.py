@@ -15,6 +15,8 @@ MIN_REAL = 1e-100
 MAX_STUDY_BYTES = 2**20
 MAX_HISTORY_BYTES = 100 * 2**20
 MAX_HISTORY_ROWS = 100_000
+MAX_SOURCE_BYTES = 50 * 2**20
+"""The Python files that are sent to a cluster."""
 
 MAX_OUTPUT = 1_000_000
 """What a simulator may return or print for one round."""

@@ -12,6 +12,7 @@ _TABLES: dict[str | int, type[spec.Table]] = {
     "internals": spec.Internal,
     "simulator": spec.SimulatorEntry,
     "llm": spec.LLMTable,
+    "race": spec.RaceTable,
 }
 
 _EXAMPLES: dict[str | int, str] = {
@@ -83,6 +84,8 @@ def _known_keys(table: Key) -> list[str]:
             return [*spec.Study.model_fields]
         case ("inputs", _):
             return [*spec.Range.model_fields, "choices"]
+        case ("race", "weights"):
+            return [*spec.Weights.model_fields]
         case ("llm", _):
             return [*spec.LLMEntry.model_fields]
         case _:

@@ -28,7 +28,17 @@ from sparring.study.limits import (
     MAX_INTERNALS,
 )
 from sparring.study.source import Key, Source
-from sparring.study.values import Bound, Count, Name, Number, Option, Target, Url, Variable
+from sparring.study.values import (
+    Bound,
+    Count,
+    Name,
+    Number,
+    Option,
+    Preferences,
+    Target,
+    Url,
+    Variable,
+)
 from sparring.study.wording import shown
 
 Design = dict[str, Any]
@@ -142,6 +152,8 @@ class LLMEntry(Table):
     top_p: Number | None = Field(None, gt=0, le=1)
     max_tokens: Count | None = None
     concurrency: Count = 8
+    call_cap: Count | None = None
+    token_cap: Count | None = None
 
     @field_validator("model")
     @classmethod
@@ -152,6 +164,31 @@ class LLMEntry(Table):
 class LLMTable(LLMEntry):
     agents: LLMEntry | None = None
     planner: LLMEntry | None = None
+
+
+class Weights(Table):
+    final: Number = Field(default=0, ge=0)
+    anytime: Number = Field(default=0, ge=0)
+    monotonicity: Number = Field(default=0, ge=0)
+    stability: Number = Field(default=0, ge=0)
+
+    @model_validator(mode="after")
+    def _check_total(self) -> Self:
+        if not any(self.model_dump().values()):
+            raise ValueError("every weight is 0. Give one or more, as in { final = 1 }.")
+        return self
+
+
+class RaceTable(Table):
+    include: tuple[Name, ...] = ()
+    weights: Weights | None = None
+    prefer: Preferences = ()
+
+    @model_validator(mode="after")
+    def _check_one_source(self) -> Self:
+        if self.weights and self.prefer:
+            raise ValueError("weights are either given or fitted. Keep one of weights and prefer.")
+        return self
 
 
 class Study(Table):
@@ -167,6 +204,7 @@ class Study(Table):
     internals: dict[Name, Internal] = Field({}, max_length=MAX_INTERNALS)
     simulator: SimulatorEntry | None = None
     llm: LLMTable | None = None
+    race: RaceTable = RaceTable()
 
     _source: Source = PrivateAttr()
     _folder: Path = PrivateAttr()

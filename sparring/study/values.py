@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, StrictStr
@@ -83,6 +83,15 @@ def _url(text: str) -> str:
     return text
 
 
+def _preferences(value: object) -> object:
+    def is_pair(pair: object) -> bool:
+        return isinstance(pair, list | tuple) and [*map(type, pair)] == [str, str]
+
+    if value != "llm" and not (isinstance(value, list | tuple) and all(map(is_pair, value))):
+        raise ValueError('write "llm", or pairs of schedules, the better first: [["ga", "pso"]].')
+    return value
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Bound = Annotated[int | float, BeforeValidator(_number)]
 Count = Annotated[int, BeforeValidator(_count)]
@@ -91,3 +100,4 @@ Name = Annotated[StrictStr, AfterValidator(_filled)]
 Target = Annotated[Name, AfterValidator(_target)]
 Variable = Annotated[StrictStr, AfterValidator(_variable)]
 Url = Annotated[StrictStr, AfterValidator(_url)]
+Preferences = Annotated[Literal["llm"] | tuple[tuple[str, str], ...], BeforeValidator(_preferences)]
