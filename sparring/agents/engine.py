@@ -1,74 +1,119 @@
-"""One round of a society: the operator Ψ of Wang and Zhang, section 3.1.
+"""One round of a society, or of a cluster of it: the operator Ψ of Wang and Zhang, section 3.1.
 
-Each agent and each update has a seed of its own, derived from the round's. So no result depends
+Each turn and each update has a seed of its own, derived from the round's. So no result depends
 on who answers first, and two designs that share a round's seed share its random numbers.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from random import Random
 from typing import Any
 
+from sparring.agents.calls import Server, Task
 from sparring.agents.failures import RoundFailed, guarded
-from sparring.agents.policies import Cast, Decision, Turn
-from sparring.agents.society import PRIVATE, Agent, Society, Update, Values, View
+from sparring.agents.policies import Decision, Turn, decide, player
+from sparring.agents.society import Agent, Society, Update, Values, View
 from sparring.agents.views import copied, select
 from sparring.seeds import derive
 
-
-async def play_round(
-    society: Society,
-    before: Values | None,
-    design: Mapping[str, Any],
-    cast: Cast,
-    seed: int,
-    key: str,
-    transcript: list[Decision],
-) -> Values:
-    """The state after one round, or RoundFailed. `before` is left as it was."""
-    state = _first_state(society, design, seed) if before is None else copied(before)
-    private = state.pop(PRIVATE, {})
-    memories = {
-        agent.name: select(agent.remembers, state, f"What {agent.name!r} remembers")
-        for agent in (() if before is None else society.agents)
-    }
-    for place, stage in enumerate(society._stages):
-        if callable(stage):
-            _update(stage, place, state, design, seed)
-            continue
-        turns = [
-            Turn(
-                agent,
-                _view(agent, state, design, memories.get(agent.name, {})),
-                private.get(agent.name),
-                derive(seed, "agent", agent.name),
-                f"{key}/{agent.name}",
-            )
-            for agent in stage
-        ]
-        for decision in await cast.decide(turns):
-            transcript.append(decision)
-            _record(decision, state)
-            if decision.player == "learner":
-                private[decision.agent] = decision.memory
-    return state | {PRIVATE: private} if private else state
+MAX_TURNS = 200
+"""In one round, for one agent. It stops a `takes_turn` that never says no."""
 
 
-def _first_state(society: Society, design: Mapping[str, Any], seed: int) -> Values:
-    start = society.start
+@dataclass(frozen=True)
+class Play:
+    """Some rounds of a society at one design: a seed and a key in the journal for each."""
+
+    society: Society
+    design: Mapping[str, Any]
+    seeds: Sequence[int]
+    keys: Sequence[str]
+    server: Server | None
+    meanings: Mapping[str, str | None] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The agents who play a round together. Playing it changes the scene in place."""
+
+    round: int
+    is_first: bool
+    """Whether the chain starts here, so that nobody remembers anything."""
+    agents: Sequence[Agent]
+    state: Values
+    memories: Values
+    """Each learner's own, by name."""
+    shown: Callable[[Agent, Values], Values] = lambda agent, state: state
+    """What an agent may pick from, given the scene's state."""
+    stream: tuple[str, ...] = ()
+    """Sets the random numbers of its updates apart from those of the round's other scenes."""
+    transcript: list[Decision] = field(default_factory=list)
+
+
+def first_state(play: Play, round_: int) -> Values:
+    start = play.society.start
     if callable(start):
-        start = guarded("`start`", start, dict(design), Random(derive(seed, "start")))
+        rng = Random(derive(play.seeds[round_], "start"))
+        start = guarded("`start`", start, dict(play.design), rng)
     if not isinstance(start, Mapping):
         raise RoundFailed(f"`start` must return a dict, not {start!r:.80}")
     return copied(start)
 
 
-def _update(
-    update: Update, place: int, state: Values, design: Mapping[str, Any], seed: int
+def play_scene(play: Play, scene: Scene) -> Task[None]:
+    """Go through the society's order, as far as it concerns the scene's agents."""
+    remembered = {
+        agent.name: select(
+            agent.remembers, scene.shown(agent, scene.state), f"What {agent.name!r} remembers"
+        )
+        for agent in (() if scene.is_first else scene.agents)
+    }
+    for place, stage in play.society._stages_of(scene.agents):
+        if callable(stage):
+            seed = derive(play.seeds[scene.round], "update", place, *scene.stream)
+            update(f"The update at order[{place}]", stage, scene.state, play.design, seed)
+            continue
+        chains = yield [_turns(play, scene, a, remembered.get(a.name, {})) for a in stage]
+        for decisions in chains:
+            scene.transcript.extend(decisions)
+            _record(decisions, scene.state, scene.memories)
+
+
+def update(
+    what: str, function: Update, state: Values, design: Mapping[str, Any], seed: int
 ) -> None:
-    what = f"The update at order[{place}]"
-    returned = guarded(what, update, state, dict(design), Random(derive(seed, "update", place)))
+    returned = guarded(what, function, state, dict(design), Random(seed))
     if isinstance(returned, Mapping) and returned is not state:
         raise RoundFailed(f"{what} returned a new dict. It must change the state in place.")
+
+
+def _turns(play: Play, scene: Scene, agent: Agent, remembered: Values) -> Task[list[Decision]]:
+    """An agent's chain of turns. Each sees the one before, but nothing of others in its stage."""
+    name, state = agent.name, scene.shown(agent, scene.state)
+    memories = {name: scene.memories.get(name)}
+    decisions: list[Decision] = []
+    while True:
+        taken = len(decisions)
+        view = _view(agent, state, play.design, remembered)
+        what = f"`takes_turn` of {name!r}"
+        if agent.takes_turn and not guarded(what, _takes_turn, agent, view, taken):
+            return decisions
+        if taken == MAX_TURNS:
+            raise RoundFailed(f"{what} is still true after {MAX_TURNS} turns in one round.")
+        label = f"{name}.{taken}" if taken else name
+        seed = derive(play.seeds[scene.round], "agent", label)
+        key = f"{play.keys[scene.round]}/{name}/{taken}"
+        turn = Turn(agent, view, memories[name], seed, key, scene.round)
+        decisions.append((yield from decide(turn, player(agent, play.server), play.meanings)))
+        if not agent.takes_turn:
+            return decisions
+        state = dict(state)
+        _record(decisions[-1:], state, memories)
+
+
+def _takes_turn(agent: Agent, view: View, taken: int) -> bool:
+    assert agent.takes_turn is not None
+    return bool(agent.takes_turn(view, taken))
 
 
 def _view(agent: Agent, state: Values, design: Mapping[str, Any], remembered: Values) -> View:
@@ -79,14 +124,17 @@ def _view(agent: Agent, state: Values, design: Mapping[str, Any], remembered: Va
         attributes=copied(attributes),
         design=dict(design),
         seen=select(agent.sees, state, f"What {agent.name!r} sees"),
-        remembered=remembered,
+        remembered=copied(remembered),
     )
 
 
-def _record(decision: Decision, state: Values) -> None:
+def _record(decisions: Iterable[Decision], state: Values, memories: Values) -> None:
     """Whatever else the agent's part of the state holds, such as its wealth, stays."""
-    name = decision.agent
-    own = state.get(name, {})
-    if not isinstance(own, dict):
-        raise RoundFailed(f"state[{name!r}] holds that agent's action, so it must be a dict")
-    state[name] = own | copied(decision.action)
+    for decision in decisions:
+        name = decision.agent
+        own = state.get(name, {})
+        if not isinstance(own, dict):
+            raise RoundFailed(f"state[{name!r}] holds that agent's action, so it must be a dict")
+        state[name] = own | copied(decision.action)
+        if decision.player == "learner":
+            memories[name] = decision.memory

@@ -16,6 +16,10 @@ class RoundFailed(Exception):
     """The round is charged, and the chain goes on from the state before it."""
 
 
+class TooFast(RoundFailed):
+    """An agent outran its speed. The society is not as stated, so the run stops."""
+
+
 def guarded(what: str, function: Callable[..., T], *arguments: Any) -> T:
     """Call the user's code. Whatever it raises, an outage aside, fails the round."""
     try:

@@ -1,7 +1,7 @@
 """Who decides for an agent: its rule, a learner or a language model. None invents an action."""
 
-import asyncio
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from random import Random
@@ -9,25 +9,26 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
-from sparring.agents.failures import RoundFailed, crash, guarded
+from sparring.agents.calls import Call, Task
+from sparring.agents.failures import RoundFailed, guarded
 from sparring.agents.prompt import write_prompt
 from sparring.agents.society import Agent, Values, View
 from sparring.agents.views import copied
-from sparring.llm.client import LLM, InvalidReply
-from sparring.llm.parsing import ValidatorCrashed, explain
+from sparring.llm.parsing import explain
 
 Player = Literal["rule", "learner", "model"]
 
 
 @dataclass(frozen=True)
 class Turn:
-    """One agent's decision in one round. Nothing in it depends on when it is taken."""
+    """One decision of an agent. Nothing in it depends on when it is taken."""
 
     agent: Agent
     view: View
     memory: Any
     seed: int
     key: str
+    round: int
 
 
 @dataclass(frozen=True)
@@ -43,58 +44,26 @@ class Decision:
     prompt: str | None = None
 
 
-def player(agent: Agent, llm: LLM | None) -> Player:
+def player(agent: Agent, model: object | None) -> Player:
+    """Who plays the agent, in a study that has this model or none."""
     if agent.policy is None:
-        return "rule" if llm is None else "model"
+        return "rule" if model is None else "model"
     return "rule" if agent.policy == "rule" else "learner"
 
 
-@dataclass(frozen=True)
-class Cast:
-    """Takes every agent's turns. Without a model it never waits, so it needs no event loop."""
-
-    llm: LLM | None
-    meanings: Mapping[str, str | None]
-
-    async def decide(self, turns: Sequence[Turn]) -> list[Decision]:
-        """The decisions of turns that do not depend on each other, or the first's RoundFailed."""
-        if self.llm is None:
-            return [_decide_alone(turn) for turn in turns]
-        decisions = []
-        for outcome in await asyncio.gather(*map(self._outcome, turns)):
-            if isinstance(outcome, RoundFailed):
-                raise outcome
-            decisions.append(outcome)
-        return decisions
-
-    async def _outcome(self, turn: Turn) -> Decision | RoundFailed:
-        """A failure is returned, so that the one reported does not depend on which came first."""
-        agent = turn.agent
-        try:
-            if player(agent, self.llm) != "model":
-                return _decide_alone(turn)
-            what = f"Writing the prompt of {agent.name!r}"
-            prompt = guarded(what, write_prompt, agent.role, turn.view, self.meanings)
-            action = await asyncio.to_thread(self._ask, turn, prompt)
-            return Decision(agent.name, "model", turn.view, _fields(agent, action), prompt=prompt)
-        except RoundFailed as failure:
-            return failure
-
-    def _ask(self, turn: Turn, prompt: str) -> BaseModel:
-        assert self.llm is not None
-        name = turn.agent.name
-        try:
-            return self.llm.ask(prompt, turn.agent.action, key=turn.key, seed=turn.seed)
-        except InvalidReply as error:
-            raise RoundFailed(f"{name!r} gave no valid action: {error}") from None
-        except ValidatorCrashed as error:
-            raise crash(f"Validating the action of {name!r}", error.__cause__ or error) from None
-
-
-def _decide_alone(turn: Turn) -> Decision:
-    if turn.agent.policy in (None, "rule"):
-        return guarded(f"The rule of {turn.agent.name!r}", _follow_rule, turn)
-    return guarded(f"The policy of {turn.agent.name!r}", _learn, turn)
+def decide(turn: Turn, played_by: Player, meanings: Mapping[str, str | None]) -> Task[Decision]:
+    """`meanings` holds the study's description of each input."""
+    agent = turn.agent
+    if played_by == "rule":
+        return guarded(f"The rule of {agent.name!r}", _follow_rule, turn)
+    if played_by == "learner":
+        return guarded(f"The policy of {agent.name!r}", _learn, turn)
+    what = f"Writing the prompt of {agent.name!r}"
+    prompt = guarded(what, write_prompt, agent.role, turn.view, meanings)
+    # A turn that was taken ahead of a failed round is taken again, perhaps with another prompt.
+    digest = hashlib.blake2b(prompt.encode(errors="replace"), digest_size=8).hexdigest()
+    action = yield Call(agent, prompt, turn.seed, f"{turn.key}/{digest}", turn.round)
+    return Decision(agent.name, "model", turn.view, _fields(agent, action), prompt=prompt)
 
 
 def _follow_rule(turn: Turn) -> Decision:

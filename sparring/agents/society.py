@@ -1,13 +1,16 @@
 """What a researcher declares: the agents, the order in which they act, and the environment."""
 
 import inspect
+import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from numbers import Real
 from random import Random
 from typing import Any, Literal, Protocol, runtime_checkable
 
+import networkx as nx
 from pydantic import BaseModel
 
 from sparring.errors import InputError
@@ -44,7 +47,7 @@ class Learner(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Agent:
-    """One decision a round. The fields of its action are written into `state[name]`.
+    """One who decides. The fields of its action are written into `state[name]`.
 
     `sees` and `remembers` pick from the state. Each is a list of dotted names, such as
     "retailer.price", or a function that reads the state and returns a dict.
@@ -65,6 +68,15 @@ class Agent:
     """`rule(view, rng)` returns the action when the study has no model for its agents."""
     policy: Learner | Literal["rule"] | None = None
     """Who plays it whether or not the study has a model: a learner, or "rule" for its rule."""
+    takes_turn: Callable[[View, int], bool] | None = None
+    """`takes_turn(view, taken)` says whether it acts, having acted `taken` times in this round.
+    Without it, the agent acts once."""
+    sight: float | None = None
+    """How far it sees from `state[name]["position"]`. It lets rounds run out of order."""
+    speed: float = 0
+    """How far it can move in one round."""
+    reach: float | None = None
+    """How far it deals with others within one round, if that is less than its sight."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name and "." not in self.name):
@@ -88,6 +100,9 @@ class Agent:
             self.policy in (None, "rule") or isinstance(self.policy, Learner)
         ):
             raise InputError(f'{who}: policy must be "rule" or a learner, such as Estimator(...).')
+        if self.takes_turn is not None:
+            _check_function(self.takes_turn, ("view", "taken"), f"{who}: takes_turn")
+        _check_distances(self, who)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,6 +116,10 @@ class Society:
         default_factory=dict
     )
     """The state before the first round, or a function of (design, rng) that returns it."""
+    tally: Update | None = None
+    """An update that ends the round. Where agents have a sight, it alone gets the whole state."""
+    graph: nx.Graph | None = None
+    """If given, positions are its nodes and distances are hops. Otherwise they are in the plane."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.order, list | tuple):
@@ -114,6 +133,10 @@ class Society:
             )
         if not isinstance(self.start, Mapping):
             _check_function(self.start, ("design", "rng"), "Society: start, unless it is a dict,")
+        if self.tally is not None:
+            _check_function(self.tally, ("state", "design", "rng"), "Society: tally")
+        if self._is_spatial:
+            _check_space(self)
 
     @cached_property
     def agents(self) -> tuple[Agent, ...]:
@@ -125,6 +148,26 @@ class Society:
         """`order` as the engine reads it: an agent alone is a group of one."""
         return tuple(_stage(entry, f"Society: order[{i}]") for i, entry in enumerate(self.order))
 
+    @cached_property
+    def _is_spatial(self) -> bool:
+        return self.graph is not None or any(agent.sight is not None for agent in self.agents)
+
+    @cached_property
+    def _updates(self) -> dict[int, Update]:
+        return {place: stage for place, stage in enumerate(self._stages) if callable(stage)}
+
+    @cached_property
+    def _places(self) -> dict[Agent, int]:
+        groups = ((p, stage) for p, stage in enumerate(self._stages) if not callable(stage))
+        return {agent: place for place, group in groups for agent in group}
+
+    def _stages_of(self, agents: Iterable[Agent]) -> list[tuple[int, list[Agent] | Update]]:
+        """The updates, and the stages in which these agents act, each with its place in `order`."""
+        groups: dict[int, list[Agent]] = {}
+        for agent in agents:
+            groups.setdefault(self._places[agent], []).append(agent)
+        return sorted([*groups.items(), *self._updates.items()])
+
 
 def _stage(entry: Any, place: str) -> tuple[Agent, ...] | Update:
     if isinstance(entry, Agent):
@@ -135,6 +178,35 @@ def _stage(entry: Any, place: str) -> tuple[Agent, ...] | Update:
     if not all(isinstance(member, Agent) for member in entry):
         raise InputError(f"{place} is a list, so it may hold only agents. Move the rest out.")
     return tuple(entry)
+
+
+def _check_distances(agent: Agent, who: str) -> None:
+    if agent.sight is None:
+        if agent.speed or agent.reach is not None:
+            raise InputError(f"{who} has a speed or a reach, so it needs a sight too.")
+        return
+    reach = agent.sight if agent.reach is None else agent.reach
+    distances: dict[str, object] = {"sight": agent.sight, "speed": agent.speed, "reach": reach}
+    for name, value in distances.items():
+        if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+            raise InputError(f"{who}: {name} must be a finite number, 0 or more, not {value!r}.")
+    if reach > agent.sight:
+        raise InputError(f"{who}: reach cannot be more than sight.")
+
+
+def _check_space(society: Society) -> None:
+    if not isinstance(society.graph, nx.Graph | None):
+        raise InputError("Society: graph must be a NetworkX graph.")
+    if unplaced := [agent.name for agent in society.agents if agent.sight is None]:
+        raise InputError(
+            f"Society: {unplaced[0]!r} has no sight. "
+            "With a graph, or when one agent has a sight, all need one."
+        )
+    if society.tally is None:
+        raise InputError(
+            "Society: its agents have a sight, so no update gets the whole state. "
+            "Add tally, a function of (state, design, rng) that writes the objective."
+        )
 
 
 def _is_action_type(action: object) -> bool:

@@ -53,18 +53,20 @@ class LLM:
         key: str,
         seed: int,
         check: Callable[[M], None] | None = None,
+        rank: int | None = None,
     ) -> M:
         """A valid reply. A bad one, or a ValueError from `check`, is sent back with its fault.
 
         Attempts are stored as `key/0`, `key/1`, … and replayed from there. Raises InvalidReply
         when they run out, Interrupted on an outage, and InputError on a wrong key, model or URL.
+        A lower `rank` is more urgent; the server is told so only if the entry has a `priority`.
         """
         schema = schema_of(shape)
         form, fault = sketch(schema), None
         for attempt in range(ATTEMPTS):
             request = render(__package__, "request.jinja", prompt=prompt, form=form, fault=fault)
             stored = self._store.reply(f"{key}/{attempt}")
-            reply = stored or self._buy(request, schema, derive(seed, "attempt", attempt))
+            reply = stored or self._buy(request, schema, derive(seed, "attempt", attempt), rank)
             try:
                 answer, reply = _judge(reply, shape, schema, check)
             finally:  # a bug in a validator must not lose what was paid for
@@ -75,12 +77,12 @@ class LLM:
             fault = reply.fault
         raise InvalidReply(f"no usable reply in {ATTEMPTS} attempts; the last: {fault}")
 
-    def _buy(self, prompt: str, schema: Schema, seed: int) -> Reply:
+    def _buy(self, prompt: str, schema: Schema, seed: int, rank: int | None) -> Reply:
         from sparring.llm.connection import Connection  # the SDK is slow to import
 
         with self._connecting:
             connection = self._connection = self._connection or Connection(self.entry)
-        got = connection.complete(prompt, strict(schema), seed)
+        got = connection.complete(prompt, strict(schema), seed, rank)
         return Reply(self.role, got.text, got.tokens_in, got.tokens_out, got.fault, prompt=prompt)
 
 

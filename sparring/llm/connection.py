@@ -3,7 +3,9 @@
 import json
 import re
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import openai
@@ -57,9 +59,12 @@ class Connection:
             ),
         )
 
-    def complete(self, prompt: str, schema: Schema, seed: int) -> Completion:
+    def complete(
+        self, prompt: str, schema: Schema, seed: int, rank: int | None = None
+    ) -> Completion:
+        request = partial(self._request, prompt, schema, seed, rank)
         with self._slots:
-            return persist(lambda: self._negotiate(prompt, schema, seed), seed, self._closed.wait)
+            return persist(lambda: self._negotiate(request), seed, self._closed.wait)
 
     def close(self) -> None:
         self._closed.set()
@@ -73,14 +78,14 @@ class Connection:
                     del request.headers[name]
             request.headers["authorization"] = f"Bearer {self._client.api_key}"
 
-    def _negotiate(self, prompt: str, schema: Schema, seed: int) -> Completion:
+    def _negotiate(self, request_in: Callable[[str | None], dict[str, Any]]) -> Completion:
         """Ask in the strictest format that the server takes."""
         formats = [f for f in FORMATS if self._refusals[f] < REFUSALS_TO_DROP_A_FORMAT]
         refused: list[str | None] = []
         while True:
             form = formats[len(refused)]
             try:
-                completion = self._send_adapting(self._request(prompt, schema, seed, form))
+                completion = self._send_adapting(request_in(form))
             except openai.APIStatusError as error:
                 if error.status_code in (400, 413) and _TOO_LONG.search(error.response.text):
                     return Completion("", fault="the prompt is too long for the model's context")
@@ -109,7 +114,9 @@ class Connection:
                 raise
             return completion
 
-    def _request(self, prompt: str, schema: Schema, seed: int, form: str | None) -> dict[str, Any]:
+    def _request(
+        self, prompt: str, schema: Schema, seed: int, rank: int | None, form: str | None
+    ) -> dict[str, Any]:
         response_format: dict[str, Any] = {"type": form}
         if form == "json_schema":
             response_format[form] = {"name": "reply", "strict": True, "schema": schema}
@@ -122,6 +129,8 @@ class Connection:
             "top_p": self._entry.top_p,
             self._length_setting: self._entry.max_tokens,
         }
+        if rank is not None and (priority := self._entry.priority):
+            request["extra_body"] = {"priority": rank if priority == "low-first" else -rank}
         return {name: value for name, value in request.items() if value is not None}
 
     def _send(self, request: dict[str, Any]) -> Completion:

@@ -1,12 +1,14 @@
 """A society of agents as a simulator, played by the agents' model or, without one, by rules."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import closing, nullcontext
 from typing import Any
 
-from sparring.agents.engine import play_round
-from sparring.agents.failures import RoundFailed
-from sparring.agents.loops import run_inline, run_on_loop
-from sparring.agents.policies import Cast, Decision, player
+from sparring.agents.calls import ModelServer
+from sparring.agents.engine import Play
+from sparring.agents.failures import RoundFailed, TooFast
+from sparring.agents.policies import Decision, player
+from sparring.agents.rounds import play_rounds
 from sparring.agents.society import Society
 from sparring.llm.client import LLM
 from sparring.simulators.outputs import checked, failed
@@ -25,10 +27,10 @@ class SocietySimulator:
             )
         self._society = society
         self._study = study
-        meanings = {name: entry.description for name, entry in study.inputs.items()}
+        self._llm = llm
+        self._meanings = {name: entry.description for name, entry in study.inputs.items()}
         self.calls_per_round = sum(player(agent, llm) == "model" for agent in society.agents)
-        """Calls to the model, when none has to be asked again."""
-        self._cast = Cast(llm if self.calls_per_round else None, meanings)
+        """Calls to the model, when each agent takes one turn and none has to be asked again."""
 
     def advance(
         self,
@@ -37,31 +39,20 @@ class SocietySimulator:
         seeds: Sequence[int],
         keys: Sequence[str],
         listen: Callable[[Sequence[Decision]], object] | None = None,
-    ) -> Iterator[Round]:
+    ) -> Generator[Round, None, None]:
         """`listen` is given each round's decisions, in the society's order, before the round."""
-        for seed, key in zip(seeds, keys, strict=True):
-            transcript: list[Decision] = []
-            result = self._round(state, design, seed, key, transcript)
-            if listen is not None:
-                listen(transcript)
-            if result.state is not None:
-                state = result.state
-            yield result
+        with closing(ModelServer(self._llm)) if self._llm else nullcontext() as server:
+            play = Play(self._society, design, seeds, keys, server, self._meanings)
+            for played in play_rounds(play, state, self._accept):
+                result = played.result
+                if isinstance(result, TooFast):
+                    raise self._study.error(("simulator", "step"), str(result))
+                if listen is not None:
+                    listen(played.transcript)
+                yield failed(str(result)) if isinstance(result, RoundFailed) else Round(result)
 
-    def _round(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seed: int,
-        key: str,
-        transcript: list[Decision],
-    ) -> Round:
-        playing = play_round(self._society, state, design, self._cast, seed, key, transcript)
-        try:
-            if self._cast.llm is None:
-                after = run_inline(playing)
-            else:
-                after = run_on_loop(playing, self._cast.llm.entry.concurrency)
-        except RoundFailed as failure:
-            return failed(str(failure))
-        return checked(after, self._study)
+    def _accept(self, state: State) -> State:
+        result = checked(state, self._study)
+        if result.state is None:
+            raise RoundFailed(result.error)
+        return result.state

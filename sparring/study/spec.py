@@ -152,6 +152,7 @@ class LLMEntry(Table):
     top_p: Number | None = Field(None, gt=0, le=1)
     max_tokens: Count | None = None
     concurrency: Count = 8
+    priority: Literal["low-first", "high-first"] | None = None
     call_cap: Count | None = None
     token_cap: Count | None = None
 

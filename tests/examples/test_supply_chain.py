@@ -81,4 +81,5 @@ def test_a_round_against_the_real_server(local_url):
     agents = dict.fromkeys(key.split("/")[1] for key in store.replies)
     assert list(agents) == ["manufacturer", "retailer", "advertiser", "consumer"]
     price = result.state["retailer"]["price"]
-    assert f"- retailer.price: {price}" in store.replies["round/consumer/0"].prompt
+    (consumer,) = (r for key, r in store.replies.items() if key.startswith("round/consumer/"))
+    assert f"- retailer.price: {price}" in consumer.prompt
