@@ -67,7 +67,7 @@ class Dependencies:
         self._speed = max(node.speed for node in self._nodes)
 
     def arrive(self, round_: int, positions: Mapping[int, Position]) -> list[Cluster]:
-        """These agents are ready for that round, at these positions. At first, all arrive at once."""
+        """These agents are ready for that round, at these positions. At first, all are."""
         arrived = [self._nodes[number] for number in positions]
         self._positions[round_].update(positions)
         self._latest = max(self._latest, round_)
