@@ -9,6 +9,7 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
+from sparring.simulators.protocol import State
 from sparring.simulators.steady_state import warm_up
 from sparring.study.observations import Observations
 
@@ -42,12 +43,21 @@ class Result:
     internals: Tensor
     """`runs × k`, in the order of the study's internals and in the user's units."""
     state: Tensor
-    """`runs × s`: the numbers in a chain's last state."""
+    """`runs × s`: where a replica of a chain stands. It is empty for the real system."""
+    report: State | None = None
+    """The last state as the real system gave it, unless every round failed."""
 
     @classmethod
-    def of(cls, query: Query, losses: Tensor, internals: Tensor, state: Tensor) -> Self:
+    def of(
+        cls,
+        query: Query,
+        losses: Tensor,
+        internals: Tensor,
+        state: Tensor,
+        report: State | None = None,
+    ) -> Self:
         kept = losses if query.rounds else losses[:, warm_up(losses.shape[-1]) :]
-        return cls(query, kept.nanmean(dim=-1), losses, internals, state)
+        return cls(query, kept.nanmean(dim=-1), losses, internals, state, report)
 
     @property
     def cost(self) -> int:
@@ -81,6 +91,11 @@ class Archive:
     def runs(self) -> int:
         return self.y.shape[0]
 
+    @property
+    def latest(self) -> int | None:
+        """The `Query.start` that goes on from the last result, or afresh if there is none."""
+        return len(self.results) - 1 if self.results else None
+
     def __len__(self) -> int:
         return self.y.shape[1]
 
@@ -94,6 +109,7 @@ class Archive:
             Result(
                 replace(result.query, design=many(result.query.design.to(dtype))),
                 *map(many, (result.loss, result.losses, result.internals, result.state)),
+                result.report,
             )
             for result in self.results
         ]

@@ -1,15 +1,22 @@
 """What every algorithm is given, and what it must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, Result
+from sparring.llm.client import LLM
+from sparring.simulators.protocol import State
 from sparring.study.skeleton import Skeleton
 from sparring.study.space import Space
+from sparring.study.spec import Study
+
+Guide = Callable[[Tensor, State | None], Tensor]
+"""From a design `d` and a real state to the gradient `d` of the study's `cost` there."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +35,20 @@ class Problem:
     """Guesses at what causes what, any of which may be wrong. Each honours `depends_on`."""
     internals: tuple[str, ...] = ()
     """The names of the columns of `Archive.internals`."""
+    guide: Guide | None = None
+    """Present if the study has a `cost`. Calling it runs the user's code."""
+    llm: LLM | None = None
+    """The planner's model, if the study has one."""
+    study: Study | None = None
+    """The user's own words and units, for the prompts of that model."""
 
     def cost(self, queries: Iterable[Query]) -> int:
         """The budget that some queries take, in rounds."""
         return sum(query.rounds or self.rounds for query in queries)
+
+    def __getstate__(self) -> dict[str, object]:
+        """The model's replies go through the journal, so it stays behind when a race travels."""
+        return vars(self) | {"llm": None}
 
 
 class Algorithm(ABC):

@@ -6,7 +6,16 @@ from sparring.algorithms.bo import (
     ImprovementProbabilityBO,
 )
 from sparring.algorithms.ga import GeneticAlgorithm
+from sparring.algorithms.graph import GraphBO
+from sparring.algorithms.llm_designer import LLMDesigner
+from sparring.algorithms.llm_solver import LLMSolver
+from sparring.algorithms.llm_solver_cot import ReasoningLLMSolver
+from sparring.algorithms.mtl import MultiTrajectory
+from sparring.algorithms.mtl_residual import ResidualMultiTrajectory
 from sparring.algorithms.otl import OnTrajectory
+from sparring.algorithms.otl_guided import GuidedOnTrajectory
+from sparring.algorithms.otl_lookahead import LookaheadOnTrajectory
+from sparring.algorithms.otl_residual import ResidualOnTrajectory
 from sparring.algorithms.protocol import Algorithm
 from sparring.algorithms.pso import ParticleSwarm
 from sparring.algorithms.random import RandomSearch
@@ -16,7 +25,16 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "bo-ei": ExpectedImprovementBO,
     "bo-ucb": ConfidenceBoundBO,
     "bo-pi": ImprovementProbabilityBO,
+    "bo-graph": GraphBO,
     "ga": GeneticAlgorithm,
     "pso": ParticleSwarm,
     "otl": OnTrajectory,
+    "otl-guided": GuidedOnTrajectory,
+    "otl-residual": ResidualOnTrajectory,
+    "otl-lookahead": LookaheadOnTrajectory,
+    "mtl": MultiTrajectory,
+    "mtl-residual": ResidualMultiTrajectory,
+    "llm-solver": LLMSolver,
+    "llm-solver-cot": ReasoningLLMSolver,
+    "llm-designer": LLMDesigner,
 }

@@ -27,12 +27,12 @@ def as_result(entry: Entry, study: Study, space: Space) -> Result:
     losses = [sign * paid.state[name] if paid.state else math.nan for paid in entry.rounds]
     reported = as_row(entry, study).internals
     internals = [reported.get(name, math.nan) for name in study.internals]
-    state = [*numbers(entry.rounds[-1].state or {}).values()] if study.chain else []
+    report = next((paid.state for paid in reversed(entry.rounds) if paid.state), None)
     tensors = (
         torch.tensor([values], dtype=torch.float64, device=space.device)
-        for values in (losses, internals, state)
+        for values in (losses, internals, [])
     )
-    return Result.of(as_query(entry, space), *tensors)
+    return Result.of(as_query(entry, space), *tensors, report=report)
 
 
 def transitions(entries: Sequence[Entry], study: Study, space: Space) -> Transitions:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, Result
 from sparring.algorithms.confirmation import recommend
+from sparring.algorithms.descent import starting_design
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.replicas.replica import Replica
@@ -20,6 +21,10 @@ from sparring.seeds import derive
 
 CHECKPOINTS = 100
 """The most points at which a trajectory is scored."""
+CHAIN_ROUNDS, CHAIN_EVALUATIONS = 2000, 20
+"""A chain is raced for at most the longer of these. Beyond that, a schedule is scaled down."""
+CHAIN_STRIDE = 4
+"""A chain's true loss takes a long run, so it is found at only one checkpoint in so many."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Trace:
     best: Tensor
     """`runs × checkpoints`: the lowest true loss reached."""
     observed: Tensor
-    """`runs × evaluations`: the lowest noisy loss seen."""
+    """`runs × evaluations`: the lowest noisy loss seen, as far as a real run compares."""
 
 
 def checkpoints(budget: int) -> list[int]:
@@ -58,11 +63,17 @@ class Heat:
     def run(self, schedule: Schedule) -> Trace:
         archive = replace(self.start, results=[*self.start.results], iterates=[])
         loop = Loop(self.problem, archive, self.seed)
+        budget, longest = (
+            schedule.budget,
+            max(CHAIN_ROUNDS, CHAIN_EVALUATIONS * self.problem.rounds),
+        )
+        if self.problem.chain and budget > longest:
+            schedule = Schedule.of(schedule.phases, longest)
         for index, (name, until) in enumerate(schedule.ends(archive.spent)):
             loop.begin(ALGORITHMS[name])
             self._play(loop, until, self._known.setdefault((*schedule.phases[:index], name), []))
         loop.finish()
-        return self._trace(archive, schedule.budget)
+        return self._trace(archive, schedule, budget)
 
     def _play(self, loop: Loop, until: int, known: list[list[Result]]) -> None:
         for results in known:
@@ -86,24 +97,31 @@ class Heat:
             results.append(Result.of(query, losses, internals, state))
         return results
 
-    def _trace(self, archive: Archive, budget: int) -> Trace:
+    def _trace(self, archive: Archive, schedule: Schedule, budget: int) -> Trace:
+        """What happened under the schedule, stretched over the budget that it stands for."""
+        raced = schedule.budget
         results = archive.results[len(self.start.results) :]
         visited = [self._opening, *(result.query.design for result in results)]
         spent = np.cumsum([0, *(result.cost for result in results)])
-        latest = spent.searchsorted(checkpoints(budget), side="right") - 1
+        marks = np.array(checkpoints(budget)) * raced // max(budget, 1)
+        if self.problem.chain:
+            marks[:-1] = marks[::CHAIN_STRIDE].repeat(CHAIN_STRIDE)[: len(marks) - 1]
+        latest = spent.searchsorted(marks, side="right") - 1
         distinct, repeats = np.unique(latest, return_inverse=True)
         designs = recommend(self.problem, archive) if len(archive) else self._opening
         truth = self.replica.truth(torch.stack([*(visited[at] for at in distinct), designs], dim=1))
         losses, final = truth[:, repeats], truth[:, -1]
-        unspent = archive.y.new_full((archive.runs, budget - spent[-1]), torch.nan)
+        unspent = archive.y.new_full((archive.runs, raced - spent[-1]), torch.nan)
         noisy = torch.cat([*(result.losses for result in results), unspent], dim=1)
+        # Once scaled down, only the first phase is what a real run would do in the same rounds.
+        alike = raced if raced == budget else schedule.phases[0][1]
         return Trace(
             designs,
             final,
             self._gap,
             trajectory_metrics(losses, final, self._gap),
             losses.cummin(dim=1).values,
-            best_so_far(noisy, self.problem.rounds),
+            best_so_far(noisy[:, :alike], self.problem.rounds),
         )
 
     @cached_property
@@ -111,6 +129,8 @@ class Heat:
         """What would be recommended if nothing more were spent: `runs × d`."""
         if self.start.y.isfinite().any():
             return recommend(self.problem, self.start)
+        if self.problem.chain and self.start.results:
+            return starting_design(self.problem, self.start)
         space = self.problem.space
         return space.sample((self.start.runs,), space.generator(derive(self.seed, "opening")))
 
@@ -123,13 +143,14 @@ class Heat:
         """
         space, runs = self.problem.space, self.start.runs
         rng = space.generator(derive(self.seed, "reference"))
-        designs = torch.cat([self._opening[:, None], space.sample((runs, 255), rng)], dim=1)
+        samples, generations, brood = (63, 6, 4) if self.problem.chain else (255, 12, 12)
+        designs = torch.cat([self._opening[:, None], space.sample((runs, samples), rng)], dim=1)
         losses = self.replica.truth(designs)
         opening, spread = losses[:, 0], losses.quantile(0.9, dim=1) - losses.quantile(0.1, dim=1)
-        for radius in np.geomspace(0.3, 0.02, 12):
+        for radius in np.geomspace(0.3, 0.02, generations):
             losses, rows = losses.topk(8, dim=1, largest=False)
             elite = designs.take_along_dim(rows[..., None], dim=1)
-            parents = elite.repeat(1, 12, 1)
+            parents = elite.repeat(1, brood, 1)
             moved = space.uniform(parents.shape, rng) < max(0.3, 1.5 / space.d)
             children = space.project(parents + radius * moved * space.normal(parents.shape, rng))
             designs = torch.cat([elite, children], dim=1)

@@ -1,0 +1,102 @@
+"""Asking a language model for the next design, in the user's names and units."""
+
+import json
+from abc import abstractmethod
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar, Literal
+
+import torch
+from pydantic import BaseModel, Field, create_model
+from torch import Tensor
+
+from sparring.algorithms.archive import Archive
+from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.llm.client import InvalidReply
+from sparring.llm.prompts import render
+from sparring.seeds import derive
+from sparring.study.spec import Choice, Range
+
+STAND_IN = 0.1
+"""How far, on the unit cube, a numeric proposal strays from the design that it starts from."""
+
+
+class Consultation(Algorithm):
+    """A baseline of Wang and Zhang (2026, section 6). Each proposal of each run is one call."""
+
+    on_request = True
+    template: ClassVar[str]
+    preamble: ClassVar[Mapping[str, Any]] = {}
+    """The fields of a reply that come before its design."""
+
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        super().__init__(problem, archive)
+        assert problem.llm
+        assert problem.study
+        self.llm, self.study = problem.llm, problem.study
+        inputs = enumerate(self.study.searched.items())
+        fields: dict[str, Any] = {f"input_{at}": _field(*pair) for at, pair in inputs}
+        design = create_model("Design", **fields)
+        self._shape = create_model("Proposal", **self.preamble, design=(design, ...))
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        return None if problem.llm else "it needs a model: add [llm] to the study, or --llm-model"
+
+    @abstractmethod
+    def evidence(self, run: int) -> list[str]:
+        """The lines that tell the model what one run has seen."""
+
+    def line(self, design: Tensor, loss: Tensor) -> str:
+        """A design and its outcome, as the user would write them."""
+        values = self.space.decode(design)
+        shown = {name: rounded(values[name]) for name in self.space.names}
+        outcome = f"{self.study.objective.sign * loss:.6g}" if loss.isfinite() else "failed"
+        return f"{json.dumps(shown, ensure_ascii=False)} -> {outcome}"
+
+    def consult(self, rng: torch.Generator, near: Tensor) -> Tensor:
+        """A design for each run, `runs × d`: the model's, or failing that one close to `near`."""
+        stand_ins = self.space.project(near + STAND_IN * self.space.normal(near.shape, rng))
+        prompts = [
+            render(__package__, self.template, study=self.study, lines=self.evidence(run))
+            for run in range(len(near))
+        ]
+        seeds = [derive(rng.initial_seed(), "run", run) for run in range(len(near))]
+        if len(prompts) == 1:  # on this thread, so that Ctrl-C does not wait for the reply
+            return self._design(prompts[0], seeds[0], stand_ins[0])[None]
+        with ThreadPoolExecutor(self.llm.entry.concurrency) as pool:
+            return torch.stack([*pool.map(self._design, prompts, seeds, stand_ins)])
+
+    def _design(self, prompt: str, seed: int, stand_in: Tensor) -> Tensor:
+        key = f"proposal/{seed}/{derive(seed, 'prompt', prompt)}"
+        try:
+            reply = self.llm.ask(prompt, self._shape, key=key, seed=seed, check=self._check)
+        except InvalidReply:
+            return stand_in
+        return self.space.project(self._encode(reply))
+
+    def _check(self, reply: BaseModel) -> None:
+        if not self.space.contains(self._encode(reply)):
+            raise ValueError("the design breaks a bound or a constraint")
+
+    def _encode(self, reply: BaseModel) -> Tensor:
+        return self.space.encode(reply.model_dump(by_alias=True)["design"])
+
+
+def rounded(value: Any) -> Any:
+    """JSON data with its reals cut to five digits, since the rest would only cost tokens."""
+    if isinstance(value, dict):
+        return {name: rounded(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return [rounded(part) for part in value]
+    return float(f"{value:.5g}") if isinstance(value, float) else value
+
+
+def _field(name: str, entry: Range | Choice) -> tuple[Any, Any]:
+    if isinstance(entry, Choice):
+        return Literal[entry.choices], Field(alias=name)
+    if entry.integer:
+        return int, Field(alias=name, ge=int(entry.low), le=int(entry.high))
+    if entry.log:  # A real with both bounds is asked for in even steps, which skip the low decades.
+        return float, Field(alias=name, gt=0, allow_inf_nan=False)
+    return float, Field(alias=name, ge=entry.low, le=entry.high)

@@ -1,0 +1,27 @@
+"""On-trajectory learning with residual feedback (Wang and Zhang, 2026, section 5.2)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from sparring.algorithms.archive import Query, Result
+from sparring.algorithms.otl import OnTrajectory
+
+
+class ResidualOnTrajectory(OnTrajectory):
+    """Like otl, with one trial a step, compared with the one before: cheaper, but noisier."""
+
+    paired = False
+    _previous: Tensor | None = None
+
+    def probe(self, theta: Tensor, shift: Tensor) -> list[Query]:
+        designs = self.space.project(torch.stack([theta + shift, theta]))  # (16), (10)
+        return [Query(design, rounds=1, start=self.archive.latest) for design in designs]
+
+    def tell(self, results: Sequence[Result]) -> None:
+        trial, centre = results
+        self.observe(centre.query.design, centre.loss, rounds=1)
+        if self._previous is not None:
+            self.descend(trial.query.design - self.theta, trial.loss, self._previous)  # (15)
+        self._previous = trial.loss
