@@ -5,6 +5,7 @@ decision is made by `choose`, as in a study, but for many games at once. As in t
 is taken over all agents in the last round.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from time import process_time
 from typing import Any
@@ -161,4 +162,6 @@ if __name__ == "__main__":
     options.add_argument("--runs", type=int, default=1000, help="games in each cell")
     options.add_argument("--processes", type=int, help="by default, one for each core")
     arguments = options.parse_args()
+    # glibc would give every large array back to the system, which costs the workers a third more.
+    os.environ.update(MALLOC_TRIM_THRESHOLD_=str(2**30), MALLOC_MMAP_THRESHOLD_=str(2**24))
     show(measure(arguments.runs, arguments.processes), arguments.json, tables)
