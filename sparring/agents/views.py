@@ -19,12 +19,12 @@ def select(selection: Selection, state: Values, what: str) -> Values:
 
 def copied(value: Any) -> Any:
     """A deep copy as plain Python values, several times quicker than `copy.deepcopy`."""
-    if isinstance(value, str | float | int):
+    if isinstance(value, (str, float, int)):
         return value
-    if isinstance(value, Mapping):
-        return {name: copied(part) for name, part in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return [copied(part) for part in value]
+    if isinstance(value, (dict, Mapping)):  # the check for a dict is much the quicker
+        return {name: copied(part) for name, part in value.items()}
     return value.tolist() if hasattr(value, "tolist") else value
 
 
