@@ -3,12 +3,12 @@
 Every curve is called `best_so_far` and has the budget spent as its step, so any runs overlay.
 """
 
+import hashlib
 import json
-import math
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from sparring.pipeline.journal import Journal
 from sparring.pipeline.readings import trajectory
@@ -16,6 +16,7 @@ from sparring.pipeline.records import AnswerRecord, ComparisonRecord, RaceRecord
 from sparring.pipeline.usage import usage
 from sparring.study.spec import Study
 
+REPORT = "report.html"
 CURVE = "best_so_far"
 MOST_POINTS = 1000
 
@@ -32,31 +33,42 @@ class Tracked:
     """Each metric's values by step."""
     artifacts: Mapping[str, str] = field(default_factory=dict)
     finished: bool = True
-    grows: bool = False
-    """Whether there may be more to it after it has finished."""
+
+    @cached_property
+    def digest(self) -> str:
+        content = [self.key, self.params, self.tags, self.metrics, self.artifacts, self.finished]
+        return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
 
 
-def parent(study: Study, journal: Journal) -> Tracked:
+def runs(study: Study, journal: Journal, label: str | None = None) -> list[Tracked]:
+    """The parent and then its children. A label tells them from another folder's."""
+    top, below = _parent(study, journal), _children(study, journal)
+    if label is None:
+        return [top, *below]
+    return [replace(top, name=label), *(replace(r, name=f"{label} · {r.name}") for r in below)]
+
+
+def _parent(study: Study, journal: Journal) -> Tracked:
     planner = study.llm_for("planner")
     metrics: dict[str, dict[int, float]] = {}
     for role, used in usage(journal).items():
         counts = {"calls": used.calls, "tokens_in": used.tokens_in, "tokens_out": used.tokens_out}
         metrics |= {f"{role}.{name}": {used.calls: count} for name, count in counts.items()}
-    answer = journal.latest(AnswerRecord)
+    answer, report = journal.latest(AnswerRecord), journal.path.with_name(REPORT)
     return Tracked(
         key=journal.run_id(),
         name=study.name,
-        params=_safe_keys(journal.setting("identity")),
+        params=_safe_keys(journal.setting("identity") or {}),
         tags={
             "mlflow.note.content": _verbatim(study.description),
-            "budget": study.budget,
             "planner": planner.model if planner else "no LLM",
         },
         metrics=metrics | _answer_metrics(answer),
+        artifacts={REPORT: report.read_text(encoding="utf-8")} if report.exists() else {},
     )
 
 
-def children(study: Study, journal: Journal) -> Iterator[Tracked]:
+def _children(study: Study, journal: Journal) -> Iterator[Tracked]:
     for number, replicas in enumerate(journal.records(ReplicasRecord), start=1):
         yield _replicas(replicas, number)
     for number, race in enumerate(journal.records(RaceRecord), start=1):
@@ -84,13 +96,16 @@ def _replicas(record: ReplicasRecord, number: int) -> Tracked:
 
 def _race(record: RaceRecord, number: int) -> Iterator[Tracked]:
     authors = {attempt.schedule: attempt.author for attempt in reversed(record.attempts)}
+    tags = {"stage": "race", "planner": record.planner}
+    if record.replan:
+        tags["replan"] = record.replan
     for schedule, raced in record.schedules.items():
         figures = raced.metrics | {"score": raced.score.mean, "score_error": raced.score.error}
         yield Tracked(
             key=f"{record.id}/{schedule}",
             name=f"race {number}: {schedule}",
             params={"schedule": schedule, "budget": record.budget, "author": authors.get(schedule)},
-            tags={"stage": "race", "planner": record.planner, "winner": schedule == record.winner},
+            tags=tags | {"winner": schedule == record.winner},
             metrics={name: {0: value} for name, value in figures.items()}
             | {CURVE: dict(zip(record.checkpoints, raced.curve, strict=True))},
         )
@@ -114,7 +129,9 @@ def _comparison(record: ComparisonRecord, number: int) -> Iterator[Tracked]:
 def _real_run(study: Study, journal: Journal) -> Tracked:
     entries, answer = journal.entries(), journal.latest(AnswerRecord)
     points = trajectory(entries, study)
-    points = points[:: math.ceil(study.budget / study.rounds / MOST_POINTS)]
+    # The stride only ever doubles, so most of what is shown has been logged already.
+    stride = 1 << (len(points) // MOST_POINTS).bit_length()
+    points = points[::stride] + points[-1:]
     spent = sum(len(entry.rounds) for entry in entries)
     failures = sum(paid.state is None for entry in entries for paid in entry.rounds)
     results = {"schedule": answer.schedule, "design": json.dumps(answer.design)} if answer else {}
@@ -130,7 +147,6 @@ def _real_run(study: Study, journal: Journal) -> Tracked:
         metrics=curves | _answer_metrics(answer),
         artifacts={"answer.json": answer.model_dump_json(indent=2)} if answer else {},
         finished=bool(answer and answer.spent == spent),
-        grows=True,
     )
 
 
@@ -147,13 +163,11 @@ def _answer_metrics(answer: AnswerRecord | None) -> dict[str, dict[int, float]]:
 def _safe_keys(values: Mapping[str, object]) -> dict[str, object]:
     """The same under keys that MLflow accepts. A name that had to change stays in the value."""
     safe: dict[str, object] = {}
-    seen: Counter[str] = Counter()
     for name, value in values.items():
         key = re.sub(r"[^\w. -]+", "_", name).strip(" -")[:240]
-        seen[key] += 1
-        safe[f"{key}_{seen[key]}" if seen[key] > 1 else key] = (
-            value if name.lstrip("-") == key else f"{name}: {value}"
-        )
+        if key in safe:
+            key += f"_{len(safe)}"
+        safe[key] = value if name.lstrip("-") == key else f"{name}: {value}"
     return safe
 
 

@@ -1,7 +1,6 @@
 """Fill the report's page from a journal."""
 
 from collections import Counter
-from datetime import UTC, datetime
 from pathlib import Path
 from uuid import uuid4
 
@@ -15,9 +14,8 @@ from sparring.pipeline.report.findings import Findings, phases
 from sparring.pipeline.report.panels import MOST_PANELS, draw_effects
 from sparring.pipeline.report.progress import draw_progress
 from sparring.pipeline.report.replicas import MOST_EDGES, draw_predictions, draw_skeletons, votes
+from sparring.pipeline.tracked import REPORT
 from sparring.study.spec import Study
-
-REPORT = "report.html"
 
 
 def write_report(study: Study, journal: Journal) -> Path:
@@ -60,7 +58,6 @@ def _page(findings: Findings) -> str:
         errors=Counter(error.strip().rpartition("\n")[2] for error in findings.errors),
         looks=palette,
         pictures=pictures,
-        written=datetime.now(UTC),
     )
 
 
