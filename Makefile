@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install test lint demo
+.PHONY: install test lint wheel demo
 
 install: $(INSTALLED)
 
@@ -21,6 +21,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+wheel: $(INSTALLED)
+	.ci/installed
 
 demo: $(INSTALLED)
 	test -f demo/study.toml || $(BIN)/sparring init warehouse demo

@@ -4,6 +4,8 @@ import argparse
 import json
 import multiprocessing
 import os
+import resource
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -43,6 +45,16 @@ def in_parallel(
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), silence) as pool:
         yield from pool.map(work, *zip(*jobs, strict=True))
+
+
+def peak_gb(who: int = resource.RUSAGE_SELF) -> float:
+    return resource.getrusage(who).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def alone(work: Any, *arguments: object) -> dict[str, float]:
+    """In a process of its own, so that the peak memory is that of this work."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), silence) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def silence() -> None:

@@ -1,12 +1,10 @@
 """How fast a race is, beside stock BoTorch on the same machine. Run nothing else meanwhile."""
 
-import multiprocessing
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import fmean, median
 from tempfile import TemporaryDirectory
@@ -20,7 +18,7 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from harness import parser, show, silence, table
+from harness import alone, parser, peak_gb, show, silence, table
 from rich.table import Table
 from torch import Tensor
 
@@ -87,7 +85,7 @@ def raced_runs(runs: int) -> dict[str, float]:
         "runs": runs,
         "seconds": time.perf_counter() - started,
         "regret": float(trace.final.median()) - HARTMANN.optimal_value,
-        "peak_gb": _peak_gb(resource.RUSAGE_SELF),
+        "peak_gb": peak_gb(),
     }
 
 
@@ -95,23 +93,13 @@ def first_two_stages() -> dict[str, float]:
     with TemporaryDirectory() as folder:
         _command("init", "warehouse", folder)
         seconds = sum(_command(stage, f"{folder}/study.toml") for stage in ("replicas", "schedule"))
-    return {"seconds": seconds, "peak_gb": _peak_gb(resource.RUSAGE_CHILDREN)}
+    return {"seconds": seconds, "peak_gb": peak_gb(resource.RUSAGE_CHILDREN)}
 
 
 def _command(*arguments: str) -> float:
     started = time.perf_counter()
     subprocess.run([SPARRING, *arguments], check=True, capture_output=True)
     return time.perf_counter() - started
-
-
-def _peak_gb(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-
-
-def alone(work: Any, *arguments: object) -> dict[str, float]:
-    """In a process of its own, so that the peak memory is that of this work."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), silence) as pool:
-        return pool.submit(work, *arguments).result()
 
 
 def measure(stock_runs: int, runs: int) -> dict[str, Any]:

@@ -138,7 +138,7 @@ def _run(
     from sparring.pipeline.workspace import open_workspace
 
     with open_workspace(study, options, function) as workspace, ExitStack() as stack:
-        mirror = stack.enter_context(stages.mirrored(workspace)) if tracked else None
+        mirror = stack.enter_context(stages.mirrored(workspace, reported=True)) if tracked else None
         return as_result(stages.run(workspace, schedule, mirror))
 
 

@@ -55,7 +55,7 @@ def tell(workspace: Workspace, trial: int, value: object) -> AnswerRecord | None
     done = not waiting and len(entries) == workspace.study.budget and journal.has_success()
     if not done:
         return None
-    with mirrored(workspace):
+    with mirrored(workspace, reported=True):
         return answer(Campaign(workspace))
 
 

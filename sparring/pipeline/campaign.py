@@ -1,11 +1,10 @@
 """The real run, as a batch of one: it is rebuilt from the journal, and proposes into it."""
 
-from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
 
-from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.archive import Archive
 from sparring.algorithms.confirmation import Confirmation, largest_reserve, reserve
 from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.registry import ALGORITHMS
@@ -27,13 +26,7 @@ class Campaign:
         self.problem = real_problem(workspace)
         self.plan = Plan.model_validate(self.journal.setting("plan") or {})
         self.entries = self.journal.entries()
-        self.pending = [*self.entries]
-        """The entries that the algorithm has not been told of."""
-        history = Observations.of(workspace.history, workspace.study, self.problem.space)
-        self.archive = Archive.of(history, runs=1)
-        self._loop = Loop(self.problem, self.archive, derive(workspace.seed, "real run"))
-        self._phase = -1
-        self.absorb()
+        self._replay()
 
     @property
     def committed(self) -> int:
@@ -60,24 +53,23 @@ class Campaign:
 
     def propose(self, width: int) -> list[Entry]:
         """Journal the next batch, of up to `width` asks. It is empty when the plan is done."""
-        while not (asks := self._gather(width)):
-            if self._phase + 1 < len(self.plan.phases):
-                self._begin(self._phase + 1)
-            elif not self.plan.closed:
-                self.plan.close(reserve(self.problem, self.archive, self.plan.budget))
-                self.save_plan()
-            else:
-                return []
         batch: list[Entry] = []
-        for queries in asks:
-            batch += self._as_entries(queries, len(self.entries) + len(batch))
+        while len({entry.leader for entry in batch}) < width:
+            if entries := self._ask():
+                batch += entries
+                self.entries += entries
+                self.pending += entries
+            elif (batch and not self._phase_is_full()) or not self._advance():
+                break
         self.journal.add_entries(batch)
-        self.entries += batch
-        self.pending += batch
         return batch
 
     def absorb(self) -> None:
         """Tell the algorithm of the asks that have finished, in the order in which it made them."""
+        if self.pending and self.pending[0].phase < self._phase:
+            # The batch ran on into a new phase, whose algorithm began without these results.
+            self._replay()
+            return
         asks = [[*group] for _, group in groupby(self.pending, attrgetter("leader"))]
         self.pending = []
         for entries in asks:
@@ -92,6 +84,31 @@ class Campaign:
     def finish(self) -> None:
         self._loop.finish()
 
+    def _replay(self) -> None:
+        workspace = self.workspace
+        history = Observations.of(workspace.history, workspace.study, workspace.space)
+        self.archive = Archive.of(history, runs=1)
+        self.pending = [*self.entries]
+        """The entries that the algorithm has not been told of."""
+        self._loop = Loop(self.problem, self.archive, derive(workspace.seed, "real run"))
+        self._phase = -1
+        self.absorb()
+
+    def _phase_is_full(self) -> bool:
+        """Whether a batch may go on into the next phase. A chain would need its last state."""
+        return not self.problem.chain and self.committed >= self.plan.phases[self._phase].until
+
+    def _advance(self) -> bool:
+        """Move on in the plan, if there is more of it."""
+        if self._phase + 1 < len(self.plan.phases):
+            self._begin(self._phase + 1)
+        elif not self.plan.closed:
+            self.plan.close(reserve(self.problem, self.archive, self.plan.budget))
+            self.save_plan()
+        else:
+            return False
+        return True
+
     def _begin(self, phase: int) -> None:
         self._phase = phase
         name, until = self.plan.phases[phase]
@@ -102,18 +119,13 @@ class Campaign:
         else:
             self._loop.begin(ALGORITHMS[name])
 
-    def _gather(self, width: int) -> list[list[Query]]:
-        asks: list[list[Query]] = []
+    def _ask(self) -> list[Entry]:
+        if self._phase < 0:
+            return []
         pending = [as_query(entry, self.problem.space) for entry in self.pending]
-        while self._phase >= 0 and len(asks) < width:
-            if not (queries := self._loop.ask(self.plan.phases[self._phase].until, pending)):
-                break
-            asks.append(queries)
-            pending += queries
-        return asks
-
-    def _as_entries(self, queries: Sequence[Query], leader: int) -> list[Entry]:
-        entries, stream = [], leader
+        queries = self._loop.ask(self.plan.phases[self._phase].until, pending)
+        entries: list[Entry] = []
+        stream = leader = len(self.entries)
         for position, query in enumerate(queries, start=leader):
             stream = stream if query.twin else position
             entry = Entry(

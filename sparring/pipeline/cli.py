@@ -62,7 +62,7 @@ def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     with flags.workspace() as workspace:
         from sparring.pipeline import stages
 
-        with stages.mirrored(workspace) as mirror:
+        with stages.mirrored(workspace, reported=True) as mirror:
             answer = stages.run(workspace, schedule, mirror)
     return _answered(flags, answer)
 
@@ -102,7 +102,7 @@ def optimize(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     with flags.workspace() as workspace:
         from sparring.pipeline import stages
 
-        with stages.mirrored(workspace) as mirror:
+        with stages.mirrored(workspace, reported=True) as mirror:
             answer = stages.optimize(workspace, schedule, mirror)
     return _answered(flags, answer)
 
@@ -202,6 +202,17 @@ def export(
 
         path, rows = exporting.export(study, journal, file)
     return Outcome({"path": str(path), "rows": rows}, f"Wrote {rows} evaluations to {path}.")
+
+
+@app.command(epilog="Example: sparring report study.toml")
+@with_flags
+def report(flags: Flags) -> Outcome:
+    """Write the evidence as one HTML page, even in mid-run."""
+    with flags.journal() as (study, journal):
+        from sparring.pipeline.report.writing import write_report
+
+        path = write_report(study, journal)
+    return Outcome({"path": str(path)}, str(path))
 
 
 @app.command(epilog="Example: sparring ui study.toml --port 5001")

@@ -20,12 +20,26 @@ from sparring.schedules.schedule import Schedule
 
 
 @contextmanager
-def mirrored(workspace: Workspace) -> Iterator[Mirror]:
+def mirrored(workspace: Workspace, *, reported: bool = False) -> Iterator[Mirror]:
     """Work whose results go to MLflow, and whose cost in LLM calls is told at the end."""
     mirror = Mirror(workspace.study, workspace.journal)
     yield mirror
     summarise_usage(workspace.journal)
+    if reported:
+        _report(workspace)
     mirror.sync()
+
+
+def _report(workspace: Workspace) -> None:
+    """A picture that cannot be drawn must not keep a paid answer from the user."""
+    from sparring.pipeline.report.writing import write_report  # Matplotlib is slow to import.
+
+    try:
+        terminal.say(f"Report: {write_report(workspace.study, workspace.journal)}")
+    except Exception as error:
+        terminal.warn(
+            f"The report could not be written ({error!r}). `sparring report` tries again."
+        )
 
 
 def run(workspace: Workspace, schedule: str | None, mirror: Mirror | None) -> AnswerRecord:

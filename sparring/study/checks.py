@@ -21,12 +21,6 @@ def check_study(study: Study) -> None:
     if not study.searched:
         problem = "every input is a constant. Give one a range or several choices to search."
         raise study.error(("inputs",), problem)
-    if study.budget < study.rounds:
-        raise study.error(
-            ("budget",),
-            f"a chain's budget counts rounds, and {study.budget} does not buy one evaluation of "
-            f"{study.rounds}. Raise budget, or lower simulator.rounds.",
-        )
     if study.constraints:
         _check_constraints(study)
 

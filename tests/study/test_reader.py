@@ -117,7 +117,6 @@ def test_a_study_loads_however_it_was_saved(path, encoding, end):
         ('python = "model.py:simulate"', "", "29 (simulator)", "no simulator"),
         (':simulate"', ':f"\nsimopt = "SAN-1"', "31 (simulator.simopt)", "Keep one"),
         (':simulate"', ':f"\nrounds = 5', "31 (simulator.rounds)", "goes with step"),
-        ("python =", "rounds = 101\nstep =", "5 (budget)", "one evaluation of 101"),
         ('model = "large"', "top_p = 2", "37 (llm.planner.top_p)", "at most 1"),
         ("http://", "", "38 (llm.planner.base_url)", "not an address"),
     ],

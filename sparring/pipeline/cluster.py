@@ -1,0 +1,101 @@
+"""An existing Dask cluster. It computes; the journal stays with this process."""
+
+import logging
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any
+from uuid import uuid4
+
+from sparring.errors import InputError, Interrupted
+from sparring.schedules.heat import Heat, Trace
+from sparring.schedules.schedule import Schedule
+from sparring.simulators import remote
+from sparring.simulators.outputs import failed
+from sparring.simulators.protocol import Round, Simulator, State
+from sparring.study.spec import Study
+
+PATIENCE_SECONDS = 15
+
+
+class Cluster:
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError(
+                '--cluster needs Dask. In a clone of sparring, run: pip install ".[cluster]"'
+            ) from None
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        self._address = address
+        self._heats: dict[Heat, Any] = {}
+        try:
+            self._client = Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--cluster {address}: no Dask scheduler answers there ({error}). "
+                "Give the address that `dask scheduler` printed, such as tcp://127.0.0.1:8786."
+            ) from None
+
+    def close(self) -> None:
+        self._client.close()
+
+    def threads(self) -> int:
+        """How many tasks it can run at once, when it has a worker."""
+        with self._explained():
+            self._client.wait_for_workers(1, timeout=PATIENCE_SECONDS)
+            return sum(self._client.nthreads().values())
+
+    @contextmanager
+    def simulator(self, study: Study) -> Iterator[Simulator]:
+        """Dask gives a lost worker's round to another, with the same seed and at no charge."""
+        from distributed import KilledWorker
+
+        run, parcel = uuid4().hex, self._keep(remote.Parcel.of(study))
+
+        def call(state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+            # Dask looks for its own keys and tasks inside containers, but not inside a closure.
+            def play(parcel: remote.Parcel) -> Round:
+                return remote.play(run, parcel, state, design, seed)
+
+            with self._explained():
+                try:
+                    return self._client.submit(play, parcel, pure=False).result()
+                except KilledWorker:
+                    return failed("every worker of the cluster that ran this call died")
+
+        try:
+            yield remote.RemoteSimulator(call)
+        finally:
+            with suppress(Exception):  # The scheduler may be gone.
+                self._client.run(remote.release, run, on_error="ignore")
+
+    def run_heats(self, jobs: Sequence[tuple[Heat, Schedule]]) -> list[Trace]:
+        """A heat is sent once, and the workers that hold it share its prefixes."""
+        with self._explained():
+            self._heats |= {heat: self._keep(heat) for heat in {*dict(jobs)} - {*self._heats}}
+            futures = [
+                self._client.submit(_run_heat, self._heats[heat], schedule, pure=False)
+                for heat, schedule in jobs
+            ]
+            return self._client.gather(futures)
+
+    def _keep(self, value: object) -> Any:
+        """Put a value on the cluster as a task, which unlike scattered data outlives a worker."""
+        return self._client.submit(lambda: value, pure=False)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, CancelledError) as error:
+            raise Interrupted(f"the cluster at {self._address} is not working: {error}") from None
+
+
+_racing = threading.Lock()
+
+
+def _run_heat(heat: Heat, schedule: Schedule) -> Trace:
+    with _racing:  # DEAP draws from the process's one random stream.
+        return heat.run(schedule)

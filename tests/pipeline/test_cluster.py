@@ -1,0 +1,82 @@
+"""A real Dask scheduler and two worker processes, on loopback."""
+
+import json
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from sparring.pipeline import stages
+from sparring.pipeline.options import Options
+from sparring.pipeline.records import RaceRecord
+from sparring.pipeline.workspace import open_workspace
+from sparring.simulators.loading import open_simulator
+from sparring.simulators.remote import Parcel
+from sparring.study.reader import load_study
+from tests.command_line import Toy, write_bowl_history
+
+# The eighth call kills the worker that runs it, once, if the test has armed the trap.
+TRAPPED = """import os
+    trap = pathlib.Path(__file__).with_name("trap")
+    if trap.exists() and len(trap.with_name("calls.jsonl").read_text().splitlines()) >= 8:
+        workers = json.loads(trap.read_text())
+        trap.unlink()
+        assert os.getppid() in workers
+        os.kill(os.getppid(), 9)
+    return (x - 1) ** 2 + (y + 2) ** 2 + 0.3 * noise"""
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """The scheduler's address, and the workers' processes."""
+    found = tmp_path / "scheduler.json"
+    shared = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    with ExitStack() as stack:
+
+        def start(program, *arguments):
+            command = [sys.executable, "-m", f"distributed.cli.{program}", *shared, *arguments]
+            process = subprocess.Popen(
+                [*command, "--scheduler-file", found], stderr=subprocess.DEVNULL
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        scheduler = start("dask_scheduler", "--port", "0")
+        workers = [start("dask_worker", "--no-nanny", "--nthreads", "1") for _ in range(2)]
+        while not (found.exists() and found.read_text().endswith("}")):
+            assert scheduler.poll() is None
+            time.sleep(0.1)
+        yield json.loads(found.read_text())["address"], workers
+
+
+def run(toy, cluster):
+    write_bowl_history(toy.folder, 10)
+    with open_workspace(load_study(toy.study), Options(workers=2, cluster=cluster)) as workspace:
+        answer = stages.run(workspace, None, None)
+        return answer.design, answer.estimate, workspace.journal.latest(RaceRecord).schedules
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_race_and_result(tmp_path, cluster):
+    address, workers = cluster
+    here, there = (
+        Toy(tmp_path / name, TRAPPED, budget=12, top='history = "history.csv"') for name in "ab"
+    )
+    (there.folder / "trap").write_text(json.dumps([worker.pid for worker in workers]))
+    assert run(there, address) == run(here, None)
+    assert sorted(worker.poll() or 0 for worker in workers) == [-9, 0]
+    assert len(there.calls()) == len(here.calls()) + 1
+
+
+def test_the_studys_python_goes_to_a_machine_that_lacks_it(tmp_path):
+    toy = Toy(tmp_path / "here", "from parts.bowl import depth; return depth(x)")
+    (toy.folder / "parts").mkdir()
+    (toy.folder / "parts" / "bowl.py").write_text("def depth(x): return 2 * x")
+    parcel = Parcel.of(load_study(toy.study))
+    toy.folder.rename(tmp_path / "gone")
+    with ExitStack() as resources:
+        simulator = open_simulator(parcel.unpack(resources), None)
+        [outcome] = simulator.advance(None, {"x": 2, "y": 0}, [1], [""])
+    assert outcome.state == {"cost": 4}

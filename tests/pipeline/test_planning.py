@@ -1,0 +1,126 @@
+"""Plans that change: in mid-run, from night to night, and with the user's preferences."""
+
+import json
+
+import numpy as np
+import pytest
+
+from sparring.errors import InputError
+from sparring.pipeline import stages
+from sparring.pipeline.fitting import fit_replicas
+from sparring.pipeline.options import Options
+from sparring.pipeline.plan import Plan
+from sparring.pipeline.racing import choose_schedule
+from sparring.pipeline.records import RaceRecord
+from sparring.pipeline.workspace import open_workspace
+from sparring.schedules.preferences import fit_weights
+from sparring.schedules.schedule import Schedule
+from sparring.study.reader import load_study
+from tests.command_line import Toy, write_bowl_history
+from tests.scripted import ScriptedServer
+
+HISTORY = 'history = "history.csv"'
+
+
+def opened(toy):
+    return open_workspace(load_study(toy.study), Options())
+
+
+def night(toy):
+    with opened(toy) as workspace:
+        fit_replicas(workspace)
+        return choose_schedule(workspace)
+
+
+def test_a_short_last_phase_still_runs_before_the_confirmation():
+    plan = Plan()
+    plan.extend(Schedule.of([("bo-ei", 90), ("ga", 10)], 100), reserve=13)
+    assert plan.phases == [("bo-ei", 82), ("ga", 87)]
+    assert str(plan.remainder(60)) == "bo-ei:30,ga:10"
+    plan.cut(phase=0, spent=60)
+    plan.extend(Schedule.of([("pso", 1)], 40), reserve=13)
+    assert str(plan.schedule) == "bo-ei:60,pso:40"
+
+
+def test_a_run_that_leaves_its_band_is_planned_again_and_resumes_the_same(tmp_path):
+    # The system is not the one in the history, and one run is stopped just after the re-plan.
+    body = """trap = pathlib.Path(__file__).with_name("trap")
+    if trap.exists() and len(trap.with_name("calls.jsonl").read_text().splitlines()) == 8:
+        raise KeyboardInterrupt
+    return (x + 3) ** 2 + (y - 3) ** 2 - 200 + noise"""
+    answers = []
+    for name in ("unbroken", "broken"):
+        toy = Toy(tmp_path / name, body, budget=18, top=HISTORY)
+        write_bowl_history(toy.folder, 10)
+        if name == "broken":
+            (toy.folder / "trap").touch()
+            with pytest.raises(KeyboardInterrupt), opened(toy) as workspace:
+                stages.run(workspace, None, None)
+        with opened(toy) as workspace:
+            answer = stages.run(workspace, None, None)
+            first, second = workspace.journal.records(RaceRecord)
+        assert (first.replan, second.start, second.budget) == (None, 6, 12)
+        assert "better than the" in second.replan
+        answers.append((answer.design, answer.estimate, answer.schedule, answer.spent))
+    assert answers[0] == answers[1]
+
+
+def test_nightly_stages_work_only_when_there_are_new_rows(tmp_path, capsys):
+    toy = Toy(tmp_path, "raise SystemExit('never called')", budget=8, top=HISTORY)
+    write_bowl_history(tmp_path, 10)
+    first = night(toy)
+    capsys.readouterr()
+    assert night(toy) == first
+    assert capsys.readouterr().err.count("Nothing new") == 2
+    write_bowl_history(tmp_path, 14)
+    second = night(toy)
+    assert second.id != first.id
+    assert second.standing == first.winner
+    assert toy.calls() == []
+
+
+def test_preferences_recover_the_weights_that_gave_them():
+    rng = np.random.default_rng(0)
+    weights = np.array([0.2, 0.1, 0.0, 0.7])
+    first, second = rng.uniform(size=(2, 400, 4))
+    wins = (rng.logistic(size=400) < 30 * (first - second) @ weights)[:, None]
+    fitted = fit_weights(np.where(wins, first, second), np.where(wins, second, first))
+    assert fitted == pytest.approx(weights, abs=0.06)
+
+
+def test_the_study_sets_the_weights_or_the_llm_gives_preferences(tmp_path):
+    write_bowl_history(tmp_path, 10)
+    race = night(Toy(tmp_path, budget=6, top=HISTORY, tables="[race]\nweights.stability = 2"))
+    assert race.weights == {"final": 0, "anytime": 0, "monotonicity": 0, "stability": 1}
+    assert all(
+        raced.score.mean == pytest.approx(raced.metrics["stability"])
+        for raced in race.schedules.values()
+    )
+
+    def steadier(request):
+        lines = request["messages"][0]["content"].splitlines()
+        runs = {line[4]: float(line.split()[-1]) for line in lines if line.startswith("Run ")}
+        return json.dumps({"preferred": max(runs, key=runs.get)}) if runs else "no idea"
+
+    with ScriptedServer(steadier) as server:
+        tables = f'[race]\nprefer = "llm"\n[llm]\nmodel = "m"\nbase_url = "{server.url}"'
+        race = night(Toy(tmp_path, budget=6, top=HISTORY, tables=tables))
+    assert race.weights["stability"] > 0.2
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ('include = ["llm-solvr"]', r"race\.include.*no algorithm"),
+        ('prefer = [["ga", "otl"]]', r"race\.prefer.*needs a chain"),
+        ('prefer = ["ga"]', "pairs of schedules"),
+        ('prefer = "llm"', "no model to ask"),
+        ("weights = { finale = 1 }", "Did you mean 'final'"),
+        ("weights = { final = 0 }", "every weight is 0"),
+    ],
+)
+def test_a_wrong_race_table_is_refused_before_the_pilot(tmp_path, line, cause):
+    toy = Toy(tmp_path, tables=f'[simulator]\npython = "model.py:simulate"\n[race]\n{line}')
+    with pytest.raises(InputError, match=cause), opened(toy) as workspace:
+        stages.run(workspace, None, None)
+    assert toy.calls() == []
