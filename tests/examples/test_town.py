@@ -26,7 +26,7 @@ def test_bread_at_the_cost_of_its_flour_loses_exactly_the_wages():
     assert profit(1, 6) == -2.5
 
 
-def test_the_best_prices_and_hours_are_not_at_an_extreme():
+def test_profit_falls_with_prices_too_low_or_too_high_and_with_shops_shut():
     assert profit(5, 8) > max(profit(2, 8), profit(8, 8), profit(5, 1))
 
 
