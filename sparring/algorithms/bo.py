@@ -13,7 +13,7 @@ from botorch.acquisition.analytic import (
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.maximise import QUICK, THOROUGH, maximise
+from sparring.algorithms.maximise import QUICK, THOROUGH, Box, Merit, maximise
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.screen import Screen
 from sparring.algorithms.surrogate import Surrogate
@@ -31,6 +31,9 @@ RISK_AVERSION = 1e3
 
 
 class BayesianOptimisation(Algorithm):
+    NOISE_MARGIN = 1.0
+    """A gain counts from this many standard deviations of the noise."""
+
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         self._screen = Screen(problem, archive)
@@ -54,15 +57,23 @@ class BayesianOptimisation(Algorithm):
         """The designs `runs × m × d` with the highest acquisition, best first."""
         gp = self._surrogate.fit(self.archive.x, self.archive.y)
         anchors = self._anchors(gp)
-        model = MarginalModel(self._fantasise(gp.posterior, pending))
-        acquisition = self.acquisition(model, self._target(gp.posterior, anchors, pending))
+        target = self._target(gp.posterior, anchors, pending)
+        worth = self._worth(self._fantasise(gp.posterior, pending), target)
         risk = self._screen.risk()
 
         def merit(designs: Tensor) -> Tensor:
-            worth = acquisition(self.space.features(designs)[:, :, None])
-            return worth - RISK_AVERSION * risk(designs)
+            return worth(designs) - RISK_AVERSION * risk(designs)
 
-        return maximise(merit, self.space, anchors, self._search, rng)
+        centres, box = self._region(anchors)
+        return maximise(merit, self.space, centres, self._search, rng, box)
+
+    def _worth(self, posterior: Posterior, target: Tensor) -> Merit:
+        acquisition = self.acquisition(MarginalModel(posterior), target)
+        return lambda designs: acquisition(self.space.features(designs)[:, :, None])
+
+    def _region(self, anchors: Tensor) -> tuple[Tensor, Box | None]:
+        """The designs to look around, and the box to stay in, if any."""
+        return anchors, None
 
     def _anchors(self, gp: GP) -> Tensor:
         """`runs × k × d`: the evaluated designs that the model thinks best, made feasible."""
@@ -80,7 +91,7 @@ class BayesianOptimisation(Algorithm):
         """
         rivals = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
         believed, _ = posterior.predict(self.space.features(rivals))
-        return (believed.amin(1) - posterior.kernel.noise.sqrt())[:, None]
+        return (believed.amin(1) - self.NOISE_MARGIN * posterior.kernel.noise.sqrt())[:, None]
 
     def _fantasise(self, posterior: Posterior, pending: Sequence[Query]) -> Posterior:
         """The posterior, less its curiosity about the designs that are pending or have failed."""

@@ -31,16 +31,39 @@ class Search:
     gradient_steps: int = 0
 
 
+@dataclass(frozen=True)
+class Box:
+    """A part of the cube for each run. Only the repair of a broken constraint leads out of it."""
+
+    low: Tensor
+    """`runs × 1 × d`."""
+    high: Tensor
+
+
 THOROUGH = Search(1024, 1024, leaders=12, radii=(0.3, 0.1), refinements=240, gradient_steps=20)
 QUICK = Search(32, 48, leaders=2, radii=(0.15, 0.06), refinements=20)
 
 
 def maximise(
-    merit: Merit, space: Space, anchors: Tensor, search: Search, rng: torch.Generator
+    merit: Merit,
+    space: Space,
+    anchors: Tensor,
+    search: Search,
+    rng: torch.Generator,
+    box: Box | None = None,
 ) -> Tensor:
     """Feasible designs `runs × leaders × d`, best first. `anchors` are `runs × k × d`."""
-    anywhere = space.sample((len(anchors), search.anywhere), rng)
-    candidates = torch.cat([anywhere, _around(anchors, search.nearby, 0.4, space, rng)], dim=1)
+
+    def project(designs: Tensor) -> Tensor:
+        return space.project(designs.clamp(box.low, box.high) if box else designs)
+
+    shape = len(anchors), search.anywhere
+    if box:
+        anywhere = project(box.low.lerp(box.high, space.uniform((*shape, space.d), rng)))
+    else:
+        anywhere = space.sample(shape, rng)
+    nearby = project(_around(anchors, search.nearby, 0.4, space, rng))
+    candidates = torch.cat([anywhere, nearby], dim=1)
     values, rows = merit(candidates).topk(search.leaders)
     leaders = take(candidates, rows)
 
@@ -49,9 +72,10 @@ def maximise(
         return take(torch.cat([leaders, challengers], dim=1), rows), best
 
     for radius in search.radii:
-        leaders, values = challenged_by(_around(leaders, search.refinements, radius, space, rng))
+        nearby = project(_around(leaders, search.refinements, radius, space, rng))
+        leaders, values = challenged_by(nearby)
     if search.gradient_steps and not all(space.levels):
-        leaders, values = challenged_by(_climb(merit, space, leaders, search.gradient_steps))
+        leaders, values = challenged_by(_climb(merit, project, leaders, search.gradient_steps))
     return leaders
 
 
@@ -70,7 +94,7 @@ def _around(
     moved = lots <= torch.maximum(d**-sparsity, lots.amin(-1, keepdim=True))
     shortest = centres.new_tensor(list(map(_shortest_step, space.levels, space.choices)))
     step = torch.maximum(radius * 0.1**length, shortest) * space.normal(centres.shape, rng)
-    return space.project(centres + moved * step)
+    return centres + moved * step
 
 
 def _shortest_step(levels: int, choices: int) -> float:
@@ -80,10 +104,12 @@ def _shortest_step(levels: int, choices: int) -> float:
     return 0.7 / levels if levels else 0
 
 
-def _climb(merit: Merit, space: Space, designs: Tensor, steps: int) -> Tensor:
+def _climb(
+    merit: Merit, project: Callable[[Tensor], Tensor], designs: Tensor, steps: int
+) -> Tensor:
     def gradient(x: Tensor) -> Tensor:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             return torch.autograd.grad(merit(x).sum(), x)[0]
 
-    return ascend(gradient, designs, space.project, steps, first_step=0.02)
+    return ascend(gradient, designs, project, steps, first_step=0.02)

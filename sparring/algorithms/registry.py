@@ -19,12 +19,14 @@ from sparring.algorithms.otl_residual import ResidualOnTrajectory
 from sparring.algorithms.protocol import Algorithm
 from sparring.algorithms.pso import ParticleSwarm
 from sparring.algorithms.random import RandomSearch
+from sparring.algorithms.trust import TrustRegionBO
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "random": RandomSearch,
     "bo-ei": ExpectedImprovementBO,
     "bo-ucb": ConfidenceBoundBO,
     "bo-pi": ImprovementProbabilityBO,
+    "bo-trust": TrustRegionBO,
     "bo-graph": GraphBO,
     "ga": GeneticAlgorithm,
     "pso": ParticleSwarm,

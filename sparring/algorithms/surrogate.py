@@ -1,5 +1,6 @@
 """A Gaussian process that keeps up with a growing archive, as cheaply as the problem allows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
@@ -15,7 +16,8 @@ WARM = replace(QUICK, steps=6)
 class Surrogate:
     """A thorough fit depends on the data alone, so a run resumes exactly. A race's starts warm."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, fit: Callable[..., GP] = fit_gp) -> None:
+        self._fit = fit
         self._problem = problem
         self._gp: GP | None = None
         self._tuned_at = 0
@@ -25,7 +27,7 @@ class Surrogate:
         if self._gp is None or self._gp.x.shape[1] < values.shape[1]:
             x = self._problem.space.features(designs)
             if self._problem.thorough:
-                self._gp = fit_gp(x, values, THOROUGH)
+                self._gp = self._fit(x, values, THOROUGH)
             else:
                 self._gp = self._extend(x, values) or self._retune(x, values)
         return self._gp
@@ -40,5 +42,5 @@ class Surrogate:
     def _retune(self, x: Tensor, y: Tensor) -> GP:
         self._tuned_at = y.shape[1]
         if self._gp is None:
-            return fit_gp(x, y, QUICK)
-        return fit_gp(x, y, WARM, self._gp.posterior.kernel)
+            return self._fit(x, y, QUICK)
+        return self._fit(x, y, WARM, self._gp.posterior.kernel)

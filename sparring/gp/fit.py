@@ -86,15 +86,19 @@ def fit_gp(x: Tensor, y: Tensor, effort: Effort = THOROUGH, start: Kernel | None
 
     The hyperparameters are the most probable ones that `effort` finds, from `start` if given.
     """
-    if y.shape[1] == 0:
-        x, y = pad(x, (0, 0, 0, 1)), pad(y, (0, 1), value=torch.nan)
-    values = y.masked_fill(~(y + x.sum(-1)).isfinite(), torch.nan)
-    x = x.nan_to_num(0, 0, 0)
+    x, values = usable(x, y)
     rows = choose_rows(x, values, effort.rows)
     scaling, values = standardise(values.gather(1, rows))
     chosen, values = take(x, rows), values.to(x.dtype)
     kernel = _tune(chosen, values, effort, start)
     return GP(Posterior.of(kernel, chosen, values), scaling, x, rows, y.dtype)
+
+
+def usable(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """At least one row, all with finite features. A row that was not finite has the value NaN."""
+    if y.shape[1] == 0:
+        x, y = pad(x, (0, 0, 0, 1)), pad(y, (0, 1), value=torch.nan)
+    return x.nan_to_num(0, 0, 0), y.masked_fill(~(y + x.sum(-1)).isfinite(), torch.nan)
 
 
 def _tune(x: Tensor, y: Tensor, effort: Effort, start: Kernel | None) -> Kernel:

@@ -58,6 +58,10 @@ class Kernel:
         decay = self._decay(r)
         return r.addcmul_(r, r, value=1 / 3).add_(1).mul_(decay)
 
+    def variance(self, x: Tensor) -> Tensor:
+        """The function's prior variance, `runs × n`, at `runs × n × f`."""
+        return self.signal[:, None].expand(x.shape[:2])
+
     def pull_back(self, x: Tensor, weights: Tensor) -> Tensor:
         """The gradient in `logs` of Σ weights ∘ (K + noise · I), for symmetric `runs × n × n`."""
         z = self._stretch(x)

@@ -21,6 +21,26 @@ class MarginalModel(Model):
 
     def posterior(self, X: Tensor, **_: Any) -> TorchPosterior:
         """The function's distribution, `runs × m × 1 × 1`, at `runs × m × 1 × f`."""
-        mean, variance = self._posterior.predict(X.squeeze(-2))
+        mean, variance = self._predict(X.squeeze(-2))
         normal = Normal(mean[..., None, None], variance.sqrt()[..., None, None], False)
         return TorchPosterior(normal)
+
+    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._posterior.predict(x)
+
+
+class RevisionModel(MarginalModel):
+    """Where the mean at a point could stand after one more evaluation there.
+
+    Doubt that is small beside the noise cannot be cleared by one evaluation, so it counts for
+    little, as in the knowledge gradient (Frazier, Powell and Dayanik, 2008).
+    """
+
+    def __init__(self, posterior: Posterior, optimism: float) -> None:
+        super().__init__(posterior)
+        self._optimism = optimism
+
+    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self._posterior.predict(x)
+        total = variance + self._posterior.kernel.noise[:, None]
+        return mean, (self._optimism * variance).square() / total

@@ -35,7 +35,7 @@ class Posterior:
 
     @classmethod
     def of(cls, kernel: Kernel, x: Tensor, y: Tensor) -> Self:
-        diagonal = (kernel.signal + kernel.noise)[:, None]
+        diagonal = kernel.variance(x) + kernel.noise[:, None]
         return cls._solved(kernel, x, y, _whitener(kernel(x, x), diagonal, y.isfinite()))
 
     def extended(self, x: Tensor, y: Tensor) -> Self:
@@ -49,6 +49,10 @@ class Posterior:
         whitener = pad(self.whitener, (0, y.shape[1], 0, y.shape[1]))
         whitener[:, -y.shape[1] :] = below
         return self._solved(kernel, torch.cat([self.x, x], 1), torch.cat([self.y, y], 1), whitener)
+
+    def given(self, y: Tensor) -> Self:
+        """With other values at the same rows."""
+        return self._solved(self.kernel, self.x, y, self.whitener)
 
     @classmethod
     def _solved(cls, kernel: Kernel, x: Tensor, y: Tensor, whitener: Tensor) -> Self:
@@ -87,6 +91,13 @@ class Posterior:
         pivots = self.whitener.diagonal(dim1=1, dim2=2).masked_fill(self.y.isnan(), 1)
         return pivots.log().sum(1) - misfit / 2 + self.kernel.log_prior()[0]
 
+    def profile_likelihood(self, y: Tensor) -> Tensor:
+        """`runs × k`: the log likelihood of other values `runs × k × n`, each at its best scale."""
+        values, ones = y.nan_to_num() @ self.whitener.mT, self.whitener.sum(2)[:, None]
+        constant = (ones * values).sum(2) / ones.square().sum(2).clamp_min(1e-12)
+        misfit = (values - constant[..., None] * ones).square().sum(2).clamp_min(1e-12)
+        return -self.y.isfinite().sum(1, keepdim=True) / 2 * misfit.log()
+
     def evidence_gradient(self) -> Tensor:
         """The gradient of `log_evidence` in the kernel's `logs` (5.9)."""
         weights = self.alpha[:, :, None] * self.alpha[:, None]
@@ -97,7 +108,7 @@ class Posterior:
         covariance = self.kernel(x, self.x).mT
         mean = self.constant + (self.alpha[:, None] @ covariance)[:, 0]  # (2.25)
         explained = (self.whitener @ covariance).square_().sum(1)  # (2.26)
-        return mean, self._floor(self.kernel.signal[:, None] - explained)
+        return mean, self._floor(self.kernel.variance(x) - explained)
 
     def _floor(self, variance: Tensor) -> Tensor:
         return variance.clamp_min(10 * torch.finfo(variance.dtype).eps)
