@@ -57,8 +57,9 @@ def climb(
     for reach in effort.reaches:  # designs are runs × climbers × tries × d
         height, best = heights.max(2, keepdim=True)
         centre = designs.take_along_dim(best[..., None], 2)
-        moved, gains = measured(centre + _steps(space, centre, masks, effort.moves, reach, rng))
-        joined, together = measured(centre + _combined(moved - centre, gains - height))
+        steps = _steps(space, centre, masks, effort.moves, reach, rng)
+        moved, gains = measured(centre + steps)
+        joined, together = measured(centre + _combined(steps, gains - height))
         designs = torch.cat([centre, moved, joined], dim=2)
         heights = torch.cat([height, gains, together], dim=2)
     return take(designs.flatten(1, 2), heights.flatten(1).topk(8).indices)

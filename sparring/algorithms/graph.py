@@ -7,11 +7,12 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, Result
 from sparring.algorithms.blocks import QUICK, THOROUGH, climb
-from sparring.algorithms.bo import RISK_AVERSION, ExpectedImprovementBO
+from sparring.algorithms.bo import RISK_AVERSION
 from sparring.algorithms.elite import elite
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.screen import Screen
 from sparring.algorithms.trial import Trials
+from sparring.algorithms.trust import TrustRegionBO
 from sparring.gp.network import Network, Structure
 
 ANCHORS = 3
@@ -21,19 +22,25 @@ DRAWS = 16
 
 
 class GraphBO(Algorithm):
-    """Proposes by the structure that predicts best, or leaves it to a plain optimiser."""
+    """Proposes by the structure that predicts best, or leaves it to `bo-trust`."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         self._trials = Trials(problem, archive)
         self._screen = Screen(problem, archive)
-        self._fallback = ExpectedImprovementBO(problem, archive)
+        self._fallback = TrustRegionBO(problem, archive)
+        self._spare: Tensor | None = None
+        """A race can afford a search only every other time, so it keeps the runners-up."""
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
-        network = self._trials.winner()
-        if network is None:
-            return self._fallback.ask(rng, pending)
-        return [self._screen.pick(self._promising(network, rng, pending), rng, pending)]
+        wishes, self._spare = self._spare, None
+        if wishes is None or pending:
+            network = self._trials.winner()
+            if network is None:
+                return self._fallback.ask(rng, pending)
+            wishes = self._promising(network, rng, pending)
+            self._spare = None if self.problem.thorough else wishes[:, 1:]
+        return [self._screen.pick(wishes, rng, pending)]
 
     def tell(self, results: Sequence[Result]) -> None:
         self._fallback.tell(results)

@@ -14,11 +14,6 @@ ENOUGH_REPORTS = 6
 MOST_SKELETONS = 3
 
 
-def plain(problem: Problem) -> Structure:
-    """No structure at all: one function of every input."""
-    return Structure((tuple(at for columns in problem.space.columns for at in columns),))
-
-
 def candidates(problem: Problem, internals: Tensor) -> list[Structure]:
     """Each skeleton with what `internals` (`runs × n × k`) report and without; then a plain sum."""
     enough = (internals.isfinite().sum(1).amin(0) >= ENOUGH_REPORTS).tolist()
@@ -29,7 +24,8 @@ def candidates(problem: Problem, internals: Tensor) -> list[Structure]:
         for names in (reported, ())
     ]
     found.append(Structure(problem.space.columns))
-    return [each for each in dict.fromkeys(found) if each.groups and each != plain(problem)]
+    shapeless = Structure((sum(problem.space.columns, ()),))
+    return [each for each in dict.fromkeys(found) if each.groups and each != shapeless]
 
 
 def _structure(problem: Problem, skeleton: Skeleton, reported: Collection[str]) -> Structure:

@@ -1,4 +1,4 @@
-"""Try each structure against a plain Gaussian process on held-out rows, and keep up the winner."""
+"""Try each structure against a model with no skeleton on held-out rows, and keep the winner."""
 
 from dataclasses import dataclass
 
@@ -7,14 +7,17 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.structures import candidates, plain
+from sparring.algorithms.structures import candidates
+from sparring.gp import fit
 from sparring.gp.network import Network, Rows, Structure
 from sparring.gp.node import Tuning
 from sparring.gp.subset import choose_rows, take
+from sparring.gp.warping import fit_warped
 
 FEWEST_ROWS = 10
 CONVICTION = 1.0
-"""By how many standard errors a structure must beat the plain model."""
+"""In standard errors. A structure must beat the rival by this much; but one that reads internals
+learns more from each row to come, and so has only not to lose by this much."""
 WORST = 3.0
 """In standard deviations: losses and predictions beyond this are all alike."""
 JURY = 3
@@ -26,12 +29,14 @@ class Effort:
     rows: int
     """The most rows to condition on at a trial."""
     tuning: Tuning
+    rival: fit.Effort
+    """For the model of the optimiser that takes over if no structure wins."""
     growth: float
     """By what factor the archive grows from one trial to the next."""
 
 
-THOROUGH = Effort(rows=200, tuning=Tuning(rows=128, steps=30), growth=1.1)
-QUICK = Effort(rows=56, tuning=Tuning(rows=56, steps=10), growth=1.5)
+THOROUGH = Effort(rows=200, tuning=Tuning(rows=128, steps=30), rival=fit.THOROUGH, growth=1.1)
+QUICK = Effort(rows=112, tuning=Tuning(rows=56, steps=8), rival=fit.QUICK, growth=1.6)
 
 
 class Trials:
@@ -44,7 +49,7 @@ class Trials:
         self._tried_at = self._known = 0
 
     def winner(self) -> Network | None:
-        """The best structure, given the whole archive; None if none beats the plain model."""
+        """The best structure, given the whole archive; None if none beats the rival."""
         count = len(self._archive)
         due = self._due(count)
         if due > self._tried_at:
@@ -69,17 +74,17 @@ class Trials:
         return size
 
     def _hold(self, count: int) -> Network | None:
-        rows = self._rows(slice(count))
-        chosen = choose_rows(rows.x, rows.y, self._effort.rows)
-        rows = Rows(take(rows.x, chosen), take(rows.internals, chosen), rows.y.gather(1, chosen))
+        effort, whole = self._effort, self._rows(slice(count))
+        rows = _thinned(whole, effort.rows)
         structures = candidates(self._problem, rows.internals)
         if not structures or rows.y.isfinite().sum(1).min() < FEWEST_ROWS:
             return None
         jury = Rows(rows.x[:JURY], rows.internals[:JURY], rows.y[:JURY])
-        network = _best(structures, plain(self._problem), jury, self._effort.tuning)
+        network = _best(structures, jury, effort)
         if network is None or len(rows.y) <= JURY:
             return network
-        return Network.fit(network.structure, rows, self._effort.tuning)
+        rows = _thinned(whole, effort.tuning.rows) if network.nodes else rows
+        return Network.fit(network.structure, rows, effort.tuning)
 
     def _rows(self, which: slice) -> Rows:
         archive = self._archive
@@ -93,25 +98,31 @@ class Trials:
         )
 
 
-def _best(
-    structures: list[Structure], rival: Structure, rows: Rows, tuning: Tuning
-) -> Network | None:
-    """Errors are on the scale that the rival chose, so that a few huge losses cannot decide."""
-    baseline = Network.fit(rival, rows, tuning)
+def _thinned(rows: Rows, limit: int) -> Rows:
+    chosen = choose_rows(rows.x, rows.y, limit)
+    return Rows(take(rows.x, chosen), take(rows.internals, chosen), rows.y.gather(1, chosen))
 
-    def errors(network: Network) -> Tensor:
+
+def _best(structures: list[Structure], rows: Rows, effort: Effort) -> Network | None:
+    """Errors are on the rival's own scale, on which a few huge losses cannot decide."""
+    rival = fit_warped(rows.x, rows.y, effort.rival)
+
+    def errors(held_out: Tensor) -> Tensor:
         predicted, observed = (
-            baseline.rest.bend.levels(losses).clamp(-WORST, WORST)
-            for losses in (network.held_out(rows), rows.y)
+            rival.scaling.apply(losses).clamp(-WORST, WORST) for losses in (held_out, rows.y)
         )
         return (predicted.nan_to_num(WORST) - observed).square()
 
-    networks = [Network.fit(structure, rows, tuning) for structure in structures]
-    network, least = min(((n, errors(n)) for n in networks), key=lambda e: float(e[1].nanmean()))
-    return network if _clearly_less(least, errors(baseline)) else None
+    bar, passed = errors(rival.leave_one_out()[0]), []
+    for structure in structures:
+        network = Network.fit(structure, rows, effort.tuning)
+        own = errors(network.held_out(rows))
+        if _lead(own, bar) > (-CONVICTION if structure.layers else CONVICTION):
+            passed.append((float(own.nanmean()), network))
+    return min(passed, key=lambda pair: pair[0])[1] if passed else None
 
 
-def _clearly_less(errors: Tensor, bar: Tensor) -> bool:
-    """Whether `runs × n` squared errors are lower by more than one run's rows could be by luck."""
+def _lead(errors: Tensor, bar: Tensor) -> float:
+    """By how many standard errors of one run's mean `runs × n` errors are below the bar."""
     gains = (bar - errors)[bar.isfinite()]
-    return bool(gains.mean() > CONVICTION * gains.std() * (len(bar) / len(gains)) ** 0.5)
+    return float(gains.mean() / gains.std() * (len(gains) / len(bar)) ** 0.5)

@@ -67,20 +67,20 @@ class Variables:
 
     def record(self, layer: Layer, node: Node, levels: Tensor) -> None:
         """Take `runs · nodes × draws × m` levels as the layer's."""
-        values = node.bend.values(levels.flatten(1)).view(levels.shape)
+        values = node.values(levels)
         for known, new in (self.values, values), (self.features, 0.5 + levels / math.sqrt(12)):
             columns = new.unflatten(0, (-1, len(layer.effects))).unbind(1)
             known.update(zip(layer.effects, columns, strict=True))
 
 
 @dataclass(frozen=True)
-class Trend:
-    """The part of the loss that is linear in internals. It is the whole of a sum of costs."""
+class Total:
+    """The part of the loss that is a weighted sum of internals, as a total of costs is wholly."""
 
     slopes: dict[int, Tensor]
     """`runs × 1 × 1` for each of those internals."""
     optimism: Tensor
-    """`runs × n`: how far each row drew the trend towards its own loss."""
+    """`runs × n`: how far each row drew the total towards its own loss."""
 
     @classmethod
     def fit(cls, parents: dict[int, Tensor], y: Tensor) -> Self:
@@ -126,9 +126,9 @@ class Network:
     structure: Structure
     nodes: tuple[Node, ...]
     """One for each layer."""
-    trend: Trend
+    total: Total
     rest: Node
-    """What the trend leaves of the loss."""
+    """What the total leaves of the loss."""
 
     @classmethod
     def fit(cls, structure: Structure, rows: Rows, tuning: Tuning) -> Self:
@@ -137,20 +137,20 @@ class Network:
 
         nodes, variables = _learn(structure, rows, fit_layer)
         linear = structure.reported_parents
-        trend = Trend.fit(dict(zip(linear, rows.reported(linear).unbind(1), strict=True)), rows.y)
+        total = Total.fit(dict(zip(linear, rows.reported(linear).unbind(1), strict=True)), rows.y)
         causes = variables.stacked(structure.parents)[:, 0]
         groups = [[structure.parents.index(at) for at in group] for group in structure.groups]
         kernel = AdditiveKernel.over(groups, causes)
-        rest = Node.fit(kernel, causes, rows.y - trend(variables)[:, 0], tuning)
-        return cls(structure, nodes, trend, rest)
+        rest = Node.fit(kernel, causes, rows.y - total(variables)[:, 0], tuning)
+        return cls(structure, nodes, total, rest)
 
     def extended(self, rows: Rows) -> Self:
-        """Given more rows, at the same hyperparameters, scales and trend."""
+        """Given more rows, at the same hyperparameters, scales and total."""
         nodes, variables = _learn(
             self.structure, rows, lambda at, causes, values: self.nodes[at].extended(causes, values)
         )
         causes = variables.stacked(self.structure.parents)[:, 0]
-        rest = self.rest.extended(causes, rows.y - self.trend(variables)[:, 0])
+        rest = self.rest.extended(causes, rows.y - self.total(variables)[:, 0])
         return replace(self, nodes=nodes, rest=rest)
 
     def held_out(self, rows: Rows) -> Tensor:
@@ -159,12 +159,12 @@ class Network:
         for layer, node in zip(self.structure.layers, self.nodes, strict=True):
             variables.record(layer, node, node.held_out(variables.causes(layer)[:, 0])[:, None])
         rest = self.rest.held_out(variables.stacked(self.structure.parents)[:, 0])
-        return self.trend(variables)[:, 0] - self.trend.optimism + self.rest.bend.values(rest)
+        return self.total(variables)[:, 0] - self.total.optimism + self.rest.values(rest)
 
     def expected(self, x: Tensor) -> Rows:
         """What the designs `runs × m × f` would report, if every node met its mean."""
         variables, mean, _ = self._propagate(x, None, coarse=True)
-        loss = self.trend(variables)[:, 0] + self.rest.bend.values(mean[:, 0])
+        loss = self.total(variables)[:, 0] + self.rest.values(mean[:, 0])
         unknown = torch.full_like(loss[:, None], torch.nan)
         numbers = range(x.shape[-1], max([x.shape[-1], *variables.values]) + 1)
         return Rows(x, torch.cat([variables.values.get(at, unknown) for at in numbers], 1).mT, loss)
@@ -172,13 +172,13 @@ class Network:
     def log_improvement(self, x: Tensor, target: Tensor, shocks: Tensor, coarse: bool) -> Tensor:
         """`runs × m`: the log of the expected improvement on `target` (`runs × 1`), in levels.
 
-        The internals are drawn by `shocks` (`runs × variables × draws`), as in section 4.2, and
+        The internals are drawn by `shocks` (`runs × variables × draws`), and
         the last node is integrated exactly. If `coarse`, each process is asked only at the mean of
-        its parents' draws, so that their doubt reaches the loss through the trend alone.
+        its parents' draws, so that their doubt reaches the loss through the total alone.
         """
         variables, mean, sd = self._propagate(x, shocks, coarse)
-        room = target[..., None] - self.trend(variables)
-        z = (self.rest.bend.levels(room.flatten(1)).view(room.shape) - mean) / sd
+        room = target[..., None] - self.total(variables)
+        z = (self.rest.warp.apply(room.flatten(1)).view(room.shape) - mean) / sd
         return (sd.log() + _log_gain(z)).logsumexp(1).to(x)
 
     def _propagate(
