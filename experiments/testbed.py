@@ -190,7 +190,7 @@ CASES = {
     "SSCONT-1": Case(simopt("SSCONT-1", 2, MIN, 1, low=0, high=2000), 521.86, 1146.06),
     "DYNAMNEWS-1": Case(simopt("DYNAMNEWS-1", 10, MAX, 1, low=0, high=10), 155.54, 30.51),
     "IRONORECONT-1": Case(simopt("IRONORECONT-1", 3, MAX, 3, low=0, high=200), 267955, 13741),
-    "warehouse": Case(example("warehouse"), 66.94, 447.3),
+    "warehouse": Case(example("warehouse"), 66.82, 447.3),
     "queue": Case(example("queue"), 37.40, 440.2),
     "hartmann-6": Case(synthetic("Hartmann", 6, normal(0.1)), -3.32237, -0.047),
     "styblinski-8": Case(synthetic("StyblinskiTang", 8, heavy_tailed(10), 3, 2), -313.329, 742),

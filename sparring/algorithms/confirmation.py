@@ -5,21 +5,28 @@ functions take the archive of a single run.
 """
 
 import math
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import takewhile
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, Result
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.ranking import rank
-from sparring.simulators.steady_state import Estimate, independent_mean, steady_mean
+from sparring.simulators.steady_state import CONFIDENCE, Estimate, steady_mean
 
 FINALISTS = 5
-SELECTING = 0.08
+SELECTING = 0.05
 """The most of a budget that goes on telling the finalists apart."""
+BORROWED_FREEDOM = 2
+"""The degrees of freedom that the search's knowledge of the noise adds to an interval."""
+MOST_BORROWED = 10
+"""Noise that the search saw is not believed beyond this multiple of the fresh runs' own."""
 
 
 def estimating(problem: Problem, budget: int) -> int:
@@ -44,7 +51,7 @@ def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     ranking = rank(problem, archive)
     means = ranking.mean[0, _finalists(archive, ranking.mean[0])]
     rivals = int((means[1:] - means[0] < 2 * ranking.noise[0]).sum())
-    selecting = int(SELECTING * budget / problem.rounds * rivals / (FINALISTS - 1))
+    selecting = math.ceil(int(SELECTING * budget / problem.rounds) * rivals / (FINALISTS - 1))
     wanted = estimating(problem, budget) + selecting * problem.rounds
     # A space small enough to be tried whole is tried whole first.
     untried = (problem.space.size or math.inf) - len(archive.x[0].unique(dim=0))
@@ -123,8 +130,12 @@ def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]
     measurements = _measurements(archive)
     fresh = [loss for result in measurements for loss in _finite(result.losses)]
     design = measurements[0].query.design[0] if fresh else recommend(problem, archive)[0]
+    if len(fresh) > 1 and problem.chain:
+        return design, steady_mean(fresh), len(fresh)
     if len(fresh) > 1:
-        return design, (steady_mean if problem.chain else independent_mean)(fresh), len(fresh)
+        searched = len(archive) - len(measurements)
+        before = replace(archive, x=archive.x[:, :searched], y=archive.y[:, :searched])
+        return design, guarded_mean(fresh, rank(problem, before).noise.item()), len(fresh)
     visits = [result for result in archive.results if result.query.design[0].equal(design)]
     if visits and len(rounds := _finite(visits[-1].losses)) > 1:
         return design, steady_mean(rounds), 0
@@ -132,6 +143,18 @@ def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]
     row = (archive.x[0] - design).norm(dim=-1).where(ranking.mean[0].isfinite(), 9e9).argmin()
     sd = math.hypot(ranking.sd[0, row], ranking.noise[0])
     return design, Estimate(ranking.mean[0, row].item(), 1.96 * sd), 0
+
+
+def guarded_mean(fresh: Sequence[float], noise: float) -> Estimate:
+    """Student's interval, with the standard deviation no less than the `noise` seen elsewhere.
+
+    A few draws of skewed noise tend to miss its long tail, and then both their mean and their
+    spread are too low. The search has drawn many more.
+    """
+    own = statistics.stdev(fresh)
+    sd = max(own, min(noise, MOST_BORROWED * own) if own else noise)
+    quantile = float(stdtrit(len(fresh) - 1 + BORROWED_FREEDOM, (1 + CONFIDENCE) / 2))
+    return Estimate(statistics.mean(fresh), quantile * sd / math.sqrt(len(fresh)))
 
 
 def _settled(archive: Archive) -> bool:

@@ -15,8 +15,9 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.protocol import Problem
-from sparring.gp.fit import GP, QUICK, THOROUGH, fit_gp
+from sparring.gp.fit import GP, QUICK, THOROUGH
 from sparring.gp.scaling import tame
+from sparring.gp.warping import fit_warped
 
 ROUGH_SHARE = 0.3
 """Without repeats, the share of a faint scatter that is taken for roughness."""
@@ -35,7 +36,7 @@ class Ranking:
     sd: Tensor
     """`runs × n`: the uncertainty of `mean`."""
     noise: Tensor
-    """`runs`: the standard deviation of one evaluation."""
+    """`runs`: the standard deviation of one evaluation of the best design."""
 
 
 @dataclass(frozen=True)
@@ -82,25 +83,32 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
 
     features = problem.space.features(archive.x)
     effort = THOROUGH if problem.thorough else QUICK
-    gp = fit_gp(features, observed.masked_fill(outlandish | ~repeats.leading, torch.nan), effort)
-    predicted, doubt = (belief.gather(1, repeats.first) for belief in gp.leave_one_out())
-    noise, roughness = _split_scatter(gp, repeats, losses.masked_fill(outlandish, torch.nan))
+    modelled = observed.masked_fill(outlandish | ~repeats.leading, torch.nan)
+    gp = fit_warped(features, modelled, effort)
 
+    # The weighing is done on the model's warped scale, where the noise is most nearly even.
+    warp, seen = gp.scaling, gp.scaling.apply(observed)
+    predicted, doubt = (belief.gather(1, repeats.first) for belief in gp.warped().leave_one_out())
+    warped = warp.apply(losses).masked_fill(outlandish, torch.nan)
+    noise, roughness = _split_scatter(gp, repeats, warped)
     trust = (doubt + roughness) / (doubt + roughness + noise / count)
-    mean = observed + (1 - trust) * (predicted - observed)
-    mean = torch.where(outlandish, repeats.mean(raw), mean)
+    believed, stretch = warp.restore(seen + (1 - trust) * (predicted - seen), torch.ones_like(seen))
+
+    mean = torch.where(outlandish, repeats.mean(raw), believed.where(trust < 1, observed))
     excluded = ~eligible(problem.space, archive)
-    return Ranking(
-        mean.masked_fill(excluded, torch.inf).to(archive.y.dtype),
-        (trust * noise / count).sqrt().masked_fill(excluded, 0).to(archive.y.dtype),
-        noise[:, 0].sqrt().to(archive.y.dtype),
+    mean, noise = mean.masked_fill(excluded, torch.inf), noise * stretch
+    beliefs = (
+        mean,
+        (trust * noise / count).sqrt().masked_fill(excluded, 0),
+        noise.gather(1, mean.argmin(1, keepdim=True))[:, 0].nan_to_num().sqrt(),
     )
+    return Ranking(*(belief.to(archive.y.dtype) for belief in beliefs))
 
 
 def _split_scatter(gp: GP, repeats: _Repeats, losses: Tensor) -> tuple[Tensor, Tensor]:
-    """The variances of the noise and of the roughness, `runs × 1` each."""
-    scatter = gp.noise[:, None].square()
-    rough_share = ROUGH_SHARE * FAINT / (FAINT + gp.posterior.kernel.noise[:, None])
+    """The variances of the noise and of the roughness in warped losses, `runs × 1` each."""
+    scatter = gp.posterior.kernel.noise[:, None].double()
+    rough_share = ROUGH_SHARE * FAINT / (FAINT + scatter)
     guess = (1 - rough_share) * scatter
 
     freedom = (losses.isfinite() & ~repeats.leading).sum(1, keepdim=True).double()

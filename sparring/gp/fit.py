@@ -63,6 +63,11 @@ class GP:
             whole.scatter_(1, self.rows, torch.where(unused, whole.gather(1, self.rows), held_out))
         return self._restore(mean, variance)
 
+    def warped(self) -> "GP":
+        """The same process, answering in float64 on the scale that `scaling` leads to."""
+        zero = torch.zeros_like(self.scaling.centre)
+        return replace(self, scaling=Scaling(zero, zero + 1), dtype=torch.float64)
+
     def extended(self, x: Tensor, y: Tensor) -> "GP | None":
         """Given more rows, at the same hyperparameters and scale; None if a value outgrows it."""
         values = self.scaling.apply(y).to(x.dtype)

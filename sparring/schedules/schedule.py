@@ -64,7 +64,7 @@ def default_schedule(problem: Problem, budget: int) -> Schedule:
     """What runs unless a race finds something better."""
     if problem.chain and budget < 4 * (problem.space.d + 1) * problem.rounds:
         return Schedule.of([("otl", 1)], budget)
-    return Schedule.of([("bo-ei", 1)], budget)
+    return Schedule.of([("bo-trust", 1)], budget)
 
 
 def _algorithm(name: str, problem: Problem) -> str:

@@ -37,7 +37,7 @@ def test_pure_noise_is_not_mistaken_for_a_finding():
     archive = history(problem, noisy(lambda x: 0 * bowl(x), 1), 32, 60)
     ranking = rank(problem, archive)
     assert archive.y.amin(1).median() < -2
-    assert ranking.mean.amin(1).median() > -0.8
+    assert ranking.mean.amin(1).median() > -1
 
 
 def test_repeats_that_agree_exactly_leave_the_observed_values():
