@@ -61,6 +61,7 @@ def _parent(study: Study, journal: Journal) -> Tracked:
         params=_safe_keys(journal.setting("identity") or {}),
         tags={
             "mlflow.note.content": _verbatim(study.description),
+            "stage": "study",
             "planner": planner.model if planner else "no LLM",
         },
         metrics=metrics | _answer_metrics(answer),

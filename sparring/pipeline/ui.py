@@ -1,5 +1,6 @@
 """`sparring ui`: MLflow's own interface, on loopback."""
 
+import json
 import logging
 import os
 import signal
@@ -9,9 +10,10 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from sparring.errors import InputError
 from sparring.pipeline import terminal
@@ -26,7 +28,7 @@ from sparring.pipeline.mlflow_store import (
     sqlite_uri,
 )
 from sparring.pipeline.overrides import read_study
-from sparring.pipeline.tracked import Tracked, runs
+from sparring.pipeline.tracked import CURVE, Tracked, runs
 from sparring.pipeline.tracking import Mirror, label, shared_uri
 from sparring.study.spec import Study
 
@@ -34,7 +36,14 @@ HOST = "127.0.0.1"
 TOGETHER = "side by side"
 POLICY = "default-src 'self' 'unsafe-inline' 'unsafe-eval' blob: data:"
 """The browser is to load nothing from any other host."""
-NO_ASSISTANT = "localStorage['mlflow.assistant.fab.autoOpenedOnFirstLoad_v1'] = true"
+
+
+class View(NamedTuple):
+    """What the page opens on."""
+
+    uri: str
+    experiment: str
+    parents: list[str]
 
 
 def serve(study: Study, out: Path | None, port: int, others: Sequence[Path] = ()) -> NoReturn:
@@ -46,11 +55,9 @@ def serve(study: Study, out: Path | None, port: int, others: Sequence[Path] = ()
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         listener = stack.enter_context(_listen(port))
         terminal.say("Starting MLflow…")
-        store = None if others else _caught_up(study, *folders)
-        uri, experiment = store or _gathered(
-            folders, Path(stack.enter_context(TemporaryDirectory()))
-        )
-        _run(uri, experiment, listener)
+        if others or not (view := _caught_up(study, *folders)):
+            view = _gathered(folders, Path(stack.enter_context(TemporaryDirectory())))
+        _run(view, listener)
     sys.exit(0)
 
 
@@ -69,8 +76,8 @@ def _listen(port: int) -> socket.socket:
         raise InputError(f"Port {port}: {reason}. Choose another with --port.") from None
 
 
-def _caught_up(study: Study, folder: Path) -> tuple[str, str] | None:
-    """The folder's store and its experiment, unless a run has not got as far as making them."""
+def _caught_up(study: Study, folder: Path) -> View | None:
+    """The folder's store, unless it is unreadable or a run has not got as far as making it."""
     if is_server(shared := shared_uri() or ""):
         raise InputError("MLFLOW_TRACKING_URI names a server, which has its own UI. Open that.")
     # A run that holds the folder keeps the store up to date itself.
@@ -78,17 +85,12 @@ def _caught_up(study: Study, folder: Path) -> tuple[str, str] | None:
         Mirror(study, journal).sync()
     if not (shared or (folder / DATABASE).exists()):
         return None
-    # The mirror has said what is wrong with a store that cannot be read.
-    with (
-        quietly(),
-        suppress(Exception),
-        connect(uri := shared or sqlite_uri(folder / DATABASE)) as client,
-    ):
-        return uri, client.get_experiment_by_name(study.name).experiment_id
+    with quietly(), suppress(Exception):  # The mirror has said what is wrong with the store.
+        return _view(shared or sqlite_uri(folder / DATABASE), study.name)
     return None
 
 
-def _gathered(folders: dict[Path, Study], scratch: Path) -> tuple[str, str]:
+def _gathered(folders: dict[Path, Study], scratch: Path) -> View:
     """A store with the runs of all the folders, as they are now, in one experiment."""
     labels = [label(study, folder) for folder, study in folders.items()]
     families = [
@@ -99,7 +101,14 @@ def _gathered(folders: dict[Path, Study], scratch: Path) -> tuple[str, str]:
         experiment = Experiment(client, TOGETHER, scratch / "artifacts")
         for index, (top, *below) in enumerate(families):
             experiment.update(replace(top, key=str(index)), below)  # A copy has the same key.
-    return uri, experiment.id
+        return _view(uri, TOGETHER)
+
+
+def _view(uri: str, name: str) -> View:
+    with connect(uri) as client:
+        experiment = client.get_experiment_by_name(name).experiment_id
+        parents = client.search_runs([experiment], "tags.stage = 'study'")
+    return View(uri, experiment, [run.info.run_id for run in parents])
 
 
 def _runs(study: Study, folder: Path, name: str) -> list[Tracked]:
@@ -108,28 +117,28 @@ def _runs(study: Study, folder: Path, name: str) -> list[Tracked]:
         return runs(study, journal, name)
 
 
-def _run(uri: str, experiment: str, listener: socket.socket) -> None:
+def _run(view: View, listener: socket.socket) -> None:
     """In this process, unlike `mlflow server`, so that no worker can outlive the command."""
     from werkzeug.serving import make_server
 
     with quietly():
-        app = _app(uri, f"#/experiments/{experiment}/runs?workflowType=machine_learning")
+        app = _app(view)
     logging.disable()  # The page itself shows a request that failed.
     warnings.simplefilter("ignore")
     port = listener.getsockname()[1]
     server = make_server(HOST, port, app, threaded=True, fd=listener.fileno())
     terminal.say(
         f"MLflow is at http://{HOST}:{port}\n"
-        "To overlay curves, tick some runs, press Compare and open best_so_far. Ctrl-C stops it."
+        "To overlay curves, tick some runs and press Compare. Ctrl-C stops it."
     )
     server.serve_forever()
 
 
-def _app(uri: str, page: str) -> Any:
+def _app(view: View) -> Any:
     """MLflow's tracking server alone. Its full server adds an assistant, which calls out."""
     os.environ.update(
-        _MLFLOW_SERVER_FILE_STORE=uri,
-        _MLFLOW_SERVER_REGISTRY_STORE=uri,
+        _MLFLOW_SERVER_FILE_STORE=view.uri,
+        _MLFLOW_SERVER_REGISTRY_STORE=view.uri,
         _MLFLOW_SERVER_ARTIFACT_ROOT="mlflow-artifacts:/",
         MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
         MLFLOW_ENABLE_AI_GATEWAY="false",
@@ -137,11 +146,14 @@ def _app(uri: str, page: str) -> Any:
     from flask import Response, request
     from mlflow.server import app
 
+    script = files("sparring.pipeline").joinpath("ui.js").read_text(encoding="utf-8")
+    arguments = json.dumps([view.experiment, view.parents, CURVE])
+    start = f"<head><script>{script}welcome(...{arguments})</script>"
+
     def adapt(response: Response) -> Response:
         response.headers["Content-Security-Policy"] = POLICY
         if request.path == "/":
             response.direct_passthrough = False
-            start = f"<head><script>{NO_ASSISTANT}; location.hash ||= '{page}'</script>"
             response.set_data(response.get_data(as_text=True).replace("<head>", start, 1))
             # The next study on this port may have another page.
             response.headers["Cache-Control"] = "no-store"

@@ -17,9 +17,10 @@ INK, MUTED, FAINT, ACCENT = "#1c2530", "#5a6572", "#e3e7ec", "#0072b2"
 WIDTH = 9.2
 """Of the page's column, in inches."""
 
-# Okabe and Ito's palette for colour-blind readers, then three of Tol's. Shapes differ as well.
-DARK = (ACCENT, "#332288", "#882255")
-COLOURS = (ACCENT, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", *DARK[1:])
+# Okabe and Ito's palette for colour-blind readers, then some of Tol's. Shapes differ as well.
+OKABE_ITO = (ACCENT, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
+DARK = ("#332288", "#882255", "#117733", "#aa4499")
+COLOURS = (*OKABE_ITO, *DARK, "#999933", "#ddcc77")
 MARKERS = "os^vPph<>*"
 
 STYLE: dict[str, Any] = {
@@ -54,7 +55,7 @@ class Look(NamedTuple):
     @property
     def ink(self) -> str:
         """For text on the colour."""
-        return "#fff" if self.colour in (*DARK, INK) else "#000"
+        return "#fff" if self.colour in (*DARK, ACCENT, INK) else "#000"
 
 
 def looks(algorithms: Iterable[str]) -> dict[str, Look]:

@@ -1,13 +1,12 @@
 """What a journal holds at one moment, gathered for the report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Self
 
 from sparring.errors import InputError
-from sparring.pipeline.folder import identity
 from sparring.pipeline.journal import Entry, Journal
 from sparring.pipeline.plan import Plan
 from sparring.pipeline.readings import Point, evaluations, trajectory
@@ -45,12 +44,6 @@ class Findings:
     @classmethod
     def of(cls, study: Study, journal: Journal) -> Self:
         bound = journal.setting("identity") or {}
-        for name, fact in identity(study).items():
-            if name != "simulator" and bound.get(name, fact) != fact:
-                raise InputError(
-                    f"{journal.path.parent} holds a run of a study that has since changed "
-                    f"({name} was {bound[name]}). Undo the change to report on it."
-                )
         try:
             history, lost = read_history(study)[0], False
         except InputError:  # A paid run still gets its report.
@@ -115,12 +108,14 @@ class Findings:
     @cached_property
     def followed(self) -> list[RaceRecord]:
         """The races whose winners the real run took up, in order."""
-        starts = {0, *(phase.until for phase in self.plan.phases)} - {self.plan.budget}
-        raced = self.plan.shares and not self.plan.requested
+        # The plan names only its present race. An earlier one has left its ends among the phases.
+        ends = set() if self.plan.requested else {0, *(phase.until for phase in self.plan.phases)}
         taken = {
             race.start: race
             for race in self.races
-            if race.replan or (raced and race.start in starts)
+            if race.replan
+            or race.id == self.plan.race
+            or {race.start, race.start + race.budget} <= ends
         }
         return [taken[start] for start in sorted(taken)]
 
@@ -132,12 +127,11 @@ class Findings:
     def stretches(self) -> list[Stretch]:
         """The real run, cut where a race took over. Before it begins, a race is its forecast."""
         races = self.followed if self.plan.shares else self.races[-1:]
-        by_start = {race.start: race for race in races}
-        before = [*accumulate((entry.cost for entry in self.entries), initial=0)]
+        by_start = {race.start: race for race in races if race.start < self.budget}
         stretches = []
         for start, end in pairwise(sorted({0, *by_start, self.budget})):
-            own = [e for e, at in zip(self.entries, before, strict=False) if start <= at < end]
-            points = [replace(p, spent=start + p.spent) for p in trajectory(own, self.study)]
+            since = trajectory(self.entries, self.study, since=start)
+            points = [point for point in since if point.spent <= end]
             stretches.append(Stretch(by_start.get(start), end, points))
         return stretches
 

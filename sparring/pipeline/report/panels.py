@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from sparring.pipeline.report.drawing import ACCENT, INK, MUTED, WIDTH, label
@@ -19,7 +20,9 @@ def draw_effects(effects: Effects, study: Study) -> Figure:
     shown = effects.inputs[:MOST_PANELS]
     rows = math.ceil(len(shown) / (5 if len(shown) % 5 == 0 else 4))
     columns = max(2, math.ceil(len(shown) / rows))
-    figure = Figure((WIDTH, 0.7 + 1.7 * rows), layout="constrained")
+    figure = Figure(
+        (WIDTH, 0.6 + 1.6 * rows), layout=ConstrainedLayoutEngine(hspace=0.1, wspace=0.06)
+    )
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, effect in zip(grid, shown, strict=False):
         entry, own = study.inputs[effect.name], effects.design[effect.name]

@@ -1,7 +1,9 @@
 """What the replicas assume, and how well they predict."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from statistics import fmean
 
 import networkx as nx
@@ -22,7 +24,7 @@ Place = tuple[float, float]
 
 MOST_EDGES = 600
 MOST_MARKS = 1000
-ROW, BOX, LETTER = 0.29, 0.22, 0.075
+ROW, BOX, LETTER = 0.32, 0.21, 0.075
 """The heights of a row and of a variable's box, and the width of a letter, in inches."""
 
 
@@ -37,7 +39,7 @@ def draw_skeletons(record: ReplicasRecord) -> Figure:
     edges = dict(votes(record).most_common(MOST_EDGES))
     layers = _layers(skeletons, [*edges])
     height = ROW * max(3, *map(len, layers))
-    width = min(1.9, 0.62 * WIDTH / len(layers))
+    width = min(1.7, 0.62 * WIDTH / len(layers))
     lefts = np.linspace(0.02, WIDTH - width - 0.02, len(layers))
     places = {
         name: (float(left), height * (1 - (row + 0.5) / len(layer)))
@@ -45,12 +47,13 @@ def draw_skeletons(record: ReplicasRecord) -> Figure:
         for row, name in enumerate(layer)
     }
     figure = Figure((WIDTH, height + 0.45))
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(-0.45, height))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, WIDTH), ylim=(-0.4, height + 0.05))
     axes.set_axis_off()
     keys = []
     for count in sorted({*edges.values()}):
         ends = [(places[a], places[b]) for (a, b), agreed in edges.items() if agreed == count]
-        keys.append(_edges(axes, ends, width, count, len(skeletons)))
+        routes = [_route(start, end, places.values(), width) for start, end in ends]
+        keys.append(_edges(axes, routes, count, len(skeletons)))
     for name, (left, middle) in places.items():
         last = name == skeletons[0].objective
         fill = INK if last else "#dbe7f1" if name in skeletons[0].inputs else "#f1f3f5"
@@ -83,24 +86,36 @@ def _layers(skeletons: Sequence[Skeleton], edges: Sequence[Edge]) -> list[list[s
     return layers
 
 
-def _edges(
-    axes: Axes, ends: Sequence[tuple[Place, Place]], width: float, count: int, total: int
-) -> Line2D:
+def _route(start: Place, end: Place, boxes: Iterable[Place], width: float) -> Path:
+    """From one box to another, passing between those that stand in the way."""
+    columns = defaultdict(list)
+    for left, middle in boxes:
+        if start[0] < left < end[0]:
+            columns[left].append(middle)
+    y = start[1]
+    stops = [(start[0] + width, y)]
+    for left, middles in columns.items():
+        nearest = middles[np.abs(np.subtract(middles, y)).argmin()]
+        if abs(nearest - y) < ROW / 2:
+            y = nearest + math.copysign(ROW / 2, end[1] - nearest)
+        stops += [(left, y), (left + width, y)]
+    corners = stops[:1]
+    for (x0, y0), (x1, y1) in pairwise([*stops, end]):
+        pull = abs(x1 - x0) / 2
+        corners += [(x0 + pull, y0), (x1 - pull, y1), (x1, y1)]
+    return Path(corners, [Path.MOVETO, *[Path.CURVE4] * (len(corners) - 1)])
+
+
+def _edges(axes: Axes, routes: Sequence[Path], count: int, total: int) -> Line2D:
     """Draw the edges that `count` skeletons have, and return their key for the legend."""
-    curves = []
-    for (x0, y0), (x1, y1) in ends:
-        x0 += width
-        pull = max(abs(x1 - x0) / 2, 0.4)
-        corners = [(x0, y0), (x0 + pull, y0), (x1 - pull, y1), (x1, y1)]
-        curves.append(Path(corners, [Path.MOVETO, *[Path.CURVE4] * 3]))
     share = count / total
-    colour = ACCENT if share > 0.5 else "#98a2ae"
-    weight, dashes = 0.3 + 1.7 * share**2, "-" if share > 0.5 else "--"
-    drawn = PathCollection(curves, facecolors="none", edgecolors=colour, zorder=1 + share / 2)
+    colour = INK if share == 1 else ACCENT if share > 0.5 else "#8b96a3"
+    weight, dashes = 0.5 + 1.3 * share**2, "-" if share > 0.5 else "--"
+    drawn = PathCollection(routes, facecolors="none", edgecolors=colour, zorder=1 + share / 2)
     drawn.set(linewidth=weight, linestyle=dashes, transform=axes.transData)
     axes.add_collection(drawn, autolim=False)
-    x, y = np.array([*{end for _, end in ends}]).T
-    axes.plot(x - 0.03, y, ">", color=colour, markersize=5, markeredgewidth=0)
+    x, y = np.unique([np.asarray(route.vertices)[-1] for route in routes], axis=0).T
+    axes.plot(x - 0.04, y, ">", color=colour, markersize=6, markeredgewidth=0)
     return Line2D([], [], color=colour, lw=weight, ls=dashes, label=f"in {count} of {total}")
 
 

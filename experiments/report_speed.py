@@ -1,0 +1,66 @@
+"""What the report and the MLflow mirror cost, in CPU seconds, for a long run."""
+
+import importlib
+import os
+import random
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from harness import parser, show, silence, table
+
+from sparring.pipeline import stages
+from sparring.pipeline.options import Options
+from sparring.pipeline.tracking import Mirror
+from sparring.pipeline.workspace import open_workspace
+from sparring.study.reader import parse_study
+
+
+def bowl(design: dict[str, float], seed: int) -> float:
+    return sum((x - 0.3) ** 2 for x in design.values()) + random.Random(seed).gauss(0, 0.1)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def measure(evaluations: int, inputs: int, folder: Path) -> dict[str, float]:
+    """Only the first size in a process pays for the imports."""
+    box = {f"x{index}": {"low": 0, "high": 1} for index in range(inputs)}
+    study = parse_study({"budget": evaluations, "inputs": box})
+    with open_workspace(study, Options(folder), bowl) as workspace:
+        mirror = Mirror(study, workspace.journal)
+        opening = seconds(mirror.sync)
+        stages.run(workspace, "ga", None)
+        importing = seconds(lambda: importlib.import_module("sparring.pipeline.report.writing"))
+        from sparring.pipeline.report.writing import write_report
+
+        return {
+            "inputs": inputs,
+            "report: import": importing,
+            "report: write": seconds(lambda: write_report(study, workspace.journal)),
+            "MLflow: open a new store": opening,
+            "MLflow: log the run": seconds(mirror.sync),
+            "MLflow: nothing new": seconds(mirror.sync),
+        }
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--evaluations", type=int, default=1000)
+    arguments.add_argument("--inputs", type=int, nargs="+", default=[10, 50])
+    given = arguments.parse_args()
+    silence()
+    os.environ.pop("MLFLOW_TRACKING_URI", None)
+    with TemporaryDirectory() as scratch:
+        rows = [measure(given.evaluations, d, Path(scratch, str(d))) for d in given.inputs]
+    title = f"CPU seconds for {given.evaluations} evaluations"
+    result = {"evaluations": given.evaluations, "sizes": rows}
+    show(result, given.json, lambda _: [table(title, [*rows[0]], [r.values() for r in rows])])
+
+
+if __name__ == "__main__":
+    main()
