@@ -139,7 +139,7 @@ class Dispatcher:
             except RoundFailed as failure:
                 done(failure)
             else:
-                resume = partial(self._resume, task, done)
+                resume: Resume = partial(self._resume, task, done)
                 if isinstance(wanted, Call):
                     ticket = next(self._tickets)
                     heapq.heappush(self._queued, (wanted.round, ticket, wanted, resume))
