@@ -13,7 +13,7 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, Result
 from sparring.algorithms.bo import ExpectedImprovementBO
 from sparring.algorithms.elite import elite
-from sparring.algorithms.maximise import Box, Merit
+from sparring.algorithms.maximise import QUICK, Box, Merit, Search
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import Surrogate
 from sparring.gp.model import RevisionModel
@@ -26,6 +26,8 @@ APPROACH, LAST_STEP = 0.75, 0.08
 """A step covers at most this share of the way to a bound, until the bound is that near."""
 OPTIMISM = 2.0
 """A model that was fitted to the designs that it chose is too sure, so its doubt is multiplied."""
+THOROUGH = Search(96, 160, leaders=4, radii=(0.15, 0.06, 0.02, 0.005), refinements=40)
+"""Climbing the acquisition to its very top costs more, and found no better designs."""
 
 
 class TrustRegionBO(ExpectedImprovementBO):
@@ -34,6 +36,7 @@ class TrustRegionBO(ExpectedImprovementBO):
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         self._surrogate = Surrogate(problem, fit_warped)
+        self._search = THOROUGH if problem.thorough else QUICK
         self._record = elite(self.space, archive, 1)[1][:, 0]
         self._side = archive.x.new_full((archive.runs,), FIRST_SIDE)
         self._streak = torch.zeros_like(self._side)

@@ -12,6 +12,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from sparring.gp.kernel import NOISE, Kernel
 
@@ -42,8 +43,7 @@ class TrendKernel(Kernel):
         return self._matern.lengthscales
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        terms = self._terms(a)
-        return torch.baddbmm(self._matern(a, b), terms.mT, terms if b is a else self._terms(b))
+        return torch.baddbmm(self._matern(a, b), self._terms(a).mT, self._terms(b))
 
     def variance(self, x: Tensor) -> Tensor:
         return self.signal[:, None] + self._terms(x).square().sum(1)
@@ -89,8 +89,18 @@ class TrendKernel(Kernel):
         variances, fading = self._trend[:, None, :-1], self._trend[:, None, -1:]
         return ((variances - fading * self._log_degrees[:, None]) / 2).exp()[..., None]
 
+    @cached_property
+    def _expanded(self) -> WeakIdKeyDictionary:
+        """The terms of the features still in use. A posterior asks for its own at every call."""
+        return WeakIdKeyDictionary()
+
     def _terms(self, x: Tensor) -> Tensor:
         """`runs × degree · (f + 1) × n`, whose inner products are the trend's covariance."""
+        if x not in self._expanded:
+            self._expanded[x] = self._expand(x)
+        return self._expanded[x]
+
+    def _expand(self, x: Tensor) -> Tensor:
         u = (2 * SPAN * x.mT.contiguous() - SPAN).clamp(-1, 1)
         twice, polynomials = 2 * u, [torch.ones_like(u), u]
         while len(polynomials) <= DEGREE:
