@@ -29,7 +29,7 @@ EXPLORATION = {
     "rho3": lambda turn: 0.9**turn - 0.9**100,
     "rho4": 0.0,
 }
-MARKET = {"fee": 0.0, "sensitivity": 1.0}
+MARKET = {"fee": 0.0, "sensitivity": 1.0}  # With no fee, a margin is a price.
 GAMES_AT_ONCE = 100
 
 TABLE_2 = {1.6: (0.56, 0.986, 0.014), 6.4: (30.02, 0.2495, 0.7505)}
@@ -76,14 +76,13 @@ def last_round(
 
 def contribute(rate: float, draws: np.ndarray) -> np.ndarray:
     def payoffs(amounts: np.ndarray) -> np.ndarray:
-        others = amounts.sum(1, keepdims=True) - amounts
-        return game.payoff(amounts, rate, len(game.NAMES), others)
+        return game.payoff(amounts, rate, amounts.sum(1, keepdims=True))
 
     return last_round(game.papers_learner, game.Contribution, {"rate": rate}, payoffs, draws)
 
 
 def profits(prices: np.ndarray) -> np.ndarray:
-    return (prices - MARKET["fee"]) * war.sales(prices, MARKET["sensitivity"])
+    return prices * war.sales(prices, MARKET["sensitivity"])
 
 
 def compete(scenario: str, exploration: str, draws: np.ndarray) -> np.ndarray:
@@ -112,7 +111,7 @@ def measure(runs: int, processes: int | None) -> dict[str, Any]:
     parts, seconds = zip(*in_parallel(play, jobs, processes), strict=True)
     remaining = iter(parts)
     ends = {cell: np.hstack([next(remaining) for _ in firsts]) for cell in cells}
-    nash = np.full(len(war.NAMES), war.nash_price(MARKET))
+    nash = np.full(len(war.NAMES), war.nash_margin(MARKET))
     return {
         "runs": runs,
         "cpu_seconds": sum(seconds),

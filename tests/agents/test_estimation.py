@@ -1,5 +1,7 @@
 import json
 import math
+import re
+from pathlib import Path
 from random import Random
 
 import numpy as np
@@ -11,6 +13,8 @@ from sparring import InputError
 from sparring.agents import Estimator, View
 from sparring.agents.failures import RoundFailed
 from sparring.agents.least_squares import least_squares
+from sparring.simulators.loading import open_simulator
+from sparring.study.reader import load_study
 
 
 class Price(BaseModel):
@@ -198,3 +202,20 @@ def test_a_mistake_is_reported_and_does_not_pass_for_a_bad_fit():
         play(estimator(payoff="profit"), truth, 2)
     with pytest.raises(TypeError, match="given arrays"):
         play(estimator(lambda price, a: math.exp(a * price), unknowns={"a": 1}), truth, 1)
+
+
+def test_the_manuals_stall_finds_the_best_price_under_each_tax(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "learning-agents.md").read_text(encoding="utf-8")
+    (tmp_path / "stall.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
+    (tmp_path / "study.toml").write_text(
+        'name = "stall"\ndescription = "A stall."\nbudget = 100\n'
+        'objective = { name = "revenue", goal = "maximize" }\n'
+        "inputs.tax = { low = 0, high = 8 }\n"
+        'simulator = { step = "stall.py:society", rounds = 20 }\n'
+    )
+    simulator, state = open_simulator(load_study(tmp_path / "study.toml"), None), None
+    for tax in (1, 6):
+        rounds = list(simulator.advance(state, {"tax": tax}, range(20), ["k"] * 20))
+        state = rounds[-1].state
+        charged = np.median([result.state["stall"]["price"] for result in rounds])
+        assert charged == pytest.approx(5 + tax / 2, abs=0.2)

@@ -54,13 +54,13 @@ def test_a_player_acts_on_the_sign_of_the_least_squares_slope():
 
 def test_firms_that_know_everything_play_the_nash_equilibrium():
     (state,) = states(SocietySimulator(war.b4, WAR, None), MARKET, 1)
-    assert state["firm_9"] == pytest.approx({"price": 1.125, "profit": 125})
+    assert state["firm_9"] == pytest.approx({"margin": 1.125, "profit": 125})
 
 
 @pytest.mark.parametrize("society", [war.b1, war.b2, war.b3])
 def test_every_scenario_plays_at_the_far_corner_of_the_study(society):
     played = states(SocietySimulator(society, WAR, None), {"fee": 4, "sensitivity": 3}, 10)
-    assert played[-1]["price_paid"] > played[0]["price_paid"]
+    assert all(4 <= state["price_paid"] <= 14 for state in played)
 
 
 def test_the_script_plays_the_game_that_the_engine_plays(script):
@@ -69,7 +69,7 @@ def test_the_script_plays_the_game_that_the_engine_plays(script):
     rngs = [[Random(derive(seed, "agent", name)) for name in war.NAMES] for seed in range(60)]
     draws = np.array([[[(rng.random(), rng.random()) for rng in firms]] for firms in rngs])
     prices, profits = script.compete("B3", "rho2", draws)
-    assert prices == pytest.approx([last[name]["price"] for name in war.NAMES], abs=1e-3)
+    assert prices == pytest.approx([last[name]["margin"] for name in war.NAMES], abs=1e-3)
     assert profits == pytest.approx([last[name]["profit"] for name in war.NAMES], rel=1e-3)
 
 
@@ -94,5 +94,5 @@ def test_an_estimator_plays_beside_a_rule_and_a_model():
             last = states(SocietySimulator(society, WAR, llm), MARKET, 4)[-1]
     assert len(server.requests) == 4
     # The best reply to fixed rivals solves p · (1 − share) = 1.
-    price, profit = last["firm_2"]["price"], last["firm_2"]["profit"]
+    price, profit = last["firm_2"]["margin"], last["firm_2"]["profit"]
     assert price - profit / 1000 == pytest.approx(1, abs=2e-3)

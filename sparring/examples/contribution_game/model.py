@@ -3,7 +3,6 @@
 The game and what the players know are the paper's. The sponsor, who sets the rate, is ours.
 """
 
-import math
 from dataclasses import replace
 from random import Random
 from typing import Any
@@ -23,17 +22,21 @@ class Contribution(BaseModel):
     amount: int = Field(ge=0, le=ENDOWMENT, description="what you put into the common pot")
 
 
-def payoff(amount: Any, rate: Any, players: Any, others: Any) -> Any:
-    """Equations 1 and 2. `others` is what the other players contribute together."""
-    return ENDOWMENT - amount + rate / players * (amount + others)
+def payoff(amount: Any, rate: Any, pot: Any) -> Any:
+    """Equation 1."""
+    return ENDOWMENT - amount + rate * pot / len(NAMES)
+
+
+def belief(amount: Any, rate: Any, share: Any, from_others: Any) -> Any:
+    """Equation 2, in the unknowns 1 / a₀ and a₁ / a₀. It is linear in those, so a fit is exact."""
+    return ENDOWMENT - amount + rate * (share * amount + from_others)
 
 
 # A player knows the rate, but neither how many play nor what they give. The paper's game ends
 # after 20 rounds. A study's goes on while the rate changes, so its players keep exploring.
 learner = Estimator(
-    payoff,
-    unknowns={"players": 2, "others": 0},
-    bounds={"players": (1, math.inf)},
+    belief,
+    unknowns={"share": 0.5, "from_others": 10},
     payoff="payoff",
     exploration=0.2,
     window=20,
@@ -44,8 +47,7 @@ papers_learner = replace(learner, exploration=lambda turn: 1 - turn / 20)
 def share_out(state: Values, design: Values, rng: Random) -> None:
     rate, pot = design["rate"], sum(state[name]["amount"] for name in NAMES)
     for name in NAMES:
-        amount = state[name]["amount"]
-        state[name]["payoff"] = payoff(amount, rate, len(NAMES), pot - amount)
+        state[name]["payoff"] = payoff(state[name]["amount"], rate, pot)
     state["contributed"] = pot
     state["net_benefit"] = (WORTH - (rate - 1)) * pot
 

@@ -21,7 +21,9 @@ APPEAL = 10  # b
 
 
 class Offer(BaseModel):
-    price: float = Field(ge=0, le=10, description="your price per unit")
+    """A price as its margin over the fee, so that none is below cost (equations 8 and 11)."""
+
+    margin: float = Field(ge=0, le=10, description="what you charge per unit, on top of the fee")
 
 
 # The environment
@@ -35,7 +37,7 @@ def sales(prices: Any, sensitivity: float) -> Any:
 
 def trade(state: Values, design: Values, rng: Random) -> None:
     fee, sensitivity = design["fee"], design["sensitivity"]
-    prices = np.array([state[name]["price"] for name in NAMES])
+    prices = np.array([fee + state[name]["margin"] for name in NAMES])
     sold = sales(prices, sensitivity)
     for name, profit in zip(NAMES, (prices - fee) * sold, strict=True):
         state[name]["profit"] = float(profit)
@@ -47,24 +49,24 @@ def trade(state: Values, design: Values, rng: Random) -> None:
 # What a firm believes about its profit, in each scenario of Table 4
 
 
-def parabola(price: Any, fee: Any, bend: Any, slope: Any, level: Any) -> Any:
+def parabola(margin: Any, bend: Any, slope: Any, level: Any) -> Any:
     """B1, equation 7: it knows nothing of the market, and takes demand to be linear."""
-    return bend * (price - fee) ** 2 + slope * (price - fee) + level
+    return bend * margin**2 + slope * margin + level
 
 
-def logit(price: Any, fee: Any, demand: Any, appeal: Any, aversion: Any, rivals: Any) -> Any:
+def logit(margin: Any, fee: Any, demand: Any, appeal: Any, aversion: Any, rivals: Any) -> Any:
     """B2, equation 10: it knows the form of demand, but none of its numbers."""
-    return (price - fee) * demand / (1 + rivals * np.exp(aversion * price - appeal))
+    return margin * demand / (1 + rivals * np.exp(aversion * (fee + margin) - appeal))
 
 
-def known_logit(price: Any, fee: Any, sensitivity: Any, rivals: Any) -> Any:
+def known_logit(margin: Any, fee: Any, sensitivity: Any, rivals: Any) -> Any:
     """B3: it knows the market, and not how attractive its rivals are."""
-    return logit(price, fee, DEMAND, APPEAL, sensitivity, rivals)
+    return logit(margin, fee, DEMAND, APPEAL, sensitivity, rivals)
 
 
-def nash_price(design: Values) -> float:
+def nash_margin(design: Values) -> float:
     """B4, equation 13: it knows everything, so there is nothing to estimate."""
-    return design["fee"] + len(NAMES) / (design["sensitivity"] * (len(NAMES) - 1))
+    return len(NAMES) / (design["sensitivity"] * (len(NAMES) - 1))
 
 
 # The paper gives no first guesses. Ours are 1, except that B2 takes the market to be about as
@@ -99,7 +101,7 @@ def firm(name: str, policy: Any) -> Agent:
         role="You sell a product against rival firms, and set your price for the most profit.",
         action=Offer,
         remembers=lambda state: state[name],
-        rule=lambda view, rng: Offer(price=nash_price(view.design)),
+        rule=lambda view, rng: Offer(margin=nash_margin(view.design)),
         policy=policy,
     )
 
