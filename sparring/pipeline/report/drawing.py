@@ -4,7 +4,7 @@ import io
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import cycle
+from itertools import chain, cycle, repeat
 from typing import Any, NamedTuple
 
 from markupsafe import Markup
@@ -59,10 +59,11 @@ class Look(NamedTuple):
 
 
 def looks(algorithms: Iterable[str]) -> dict[str, Look]:
-    """A colour and a shape for each algorithm. The first have the clearest."""
+    """A colour and a shape for each algorithm. The first have the clearest, the last are grey."""
     fixed = {PILOT: Look("#98a2ae", "o"), CONFIRMATION: Look(INK, "D")}
     names = [name for name in dict.fromkeys(algorithms) if name not in fixed]
-    return fixed | dict(zip(names, map(Look, cycle(COLOURS), cycle(MARKERS)), strict=False))
+    colours = chain(COLOURS, repeat("#c8cfd7"))
+    return fixed | dict(zip(names, map(Look, colours, cycle(MARKERS)), strict=False))
 
 
 @contextmanager

@@ -138,5 +138,5 @@ class Findings:
 
 def phases(schedule: str) -> list[tuple[str, int]]:
     """A journalled schedule, whose algorithms need not be known to this version."""
-    parts = (part.rpartition(":") for part in schedule.split(",") if part)
+    parts = (part.rpartition(":") for part in schedule.split(","))
     return [(algorithm, int(size)) for algorithm, _, size in parts]

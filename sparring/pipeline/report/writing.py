@@ -37,9 +37,9 @@ def _page(findings: Findings) -> str:
     spending: Counter[str] = Counter()
     for entry in findings.entries:
         spending[entry.algorithm] += len(entry.rounds)
-    raced = [schedule for race in findings.shown_races for schedule in race.schedules]
-    scheduled = ",".join([findings.answer.schedule if findings.answer else "", *raced])
-    palette = looks([*spending, *(algorithm for algorithm, _ in phases(scheduled))])
+    raced = {k: v.score.mean for race in findings.shown_races for k, v in race.schedules.items()}
+    ranked = sorted(raced, key=raced.__getitem__, reverse=True)
+    palette = looks([*spending, *(name for schedule in ranked for name, _ in phases(schedule))])
     with house_style():
         figures = {
             "progress": draw_progress(findings, palette),
