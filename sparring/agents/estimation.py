@@ -87,7 +87,7 @@ class Estimator:
         arguments = inspect.signature(self.model).parameters
         return tuple(name for name in arguments if name not in self.unknowns)
 
-    def _rehearse(self, inputs: Mapping[str, float]) -> None:
+    def _rehearse(self, inputs: dict[str, float]) -> None:
         """Let a mistake in the model show on the first turn. Later it would pass for a bad fit."""
         arguments = {
             name: np.full((2, 2), float(x)) for name, x in (inputs | {**self.unknowns}).items()
@@ -153,7 +153,7 @@ def _has_distinct(records: Array, count: int) -> Array:
     for _ in range(count - 1):
         first = records[np.arange(len(records)), fresh.argmax(1)]
         fresh &= (records != first[:, None]).any(2)
-    return fresh.any(1)
+    return fresh.sum(1) > 0
 
 
 def _estimate(policy: Estimator, history: Array, start: Array) -> Array:
