@@ -5,20 +5,31 @@ import os
 import random
 import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from harness import parser, show, silence, table
 
-from sparring.pipeline import stages
-from sparring.pipeline.options import Options
+from sparring.pipeline.folder import JOURNAL
+from sparring.pipeline.journal import Entry, Journal
 from sparring.pipeline.tracking import Mirror
-from sparring.pipeline.workspace import open_workspace
+from sparring.simulators.protocol import Round
 from sparring.study.reader import parse_study
 
 
-def bowl(design: dict[str, float], seed: int) -> float:
-    return sum((x - 0.3) ** 2 for x in design.values()) + random.Random(seed).gauss(0, 0.1)
+def fill(journal: Journal, inputs: list[str], evaluations: int) -> None:
+    """Random designs on a noisy bowl."""
+    rng = random.Random(0)
+    designs = ({name: rng.random() for name in inputs} for _ in range(evaluations))
+    entries = [
+        Entry(index, index, 0, "random", "search", True, 1, None, index, design)
+        for index, design in enumerate(designs)
+    ]
+    journal.add_entries(entries)
+    for entry in entries:
+        value = sum((x - 0.3) ** 2 for x in entry.design.values()) + rng.gauss(0, 0.1)
+        journal.add_round(entry, Round({"objective": value}))
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -31,17 +42,18 @@ def measure(evaluations: int, inputs: int, folder: Path) -> dict[str, float]:
     """Only the first size in a process pays for the imports."""
     box = {f"x{index}": {"low": 0, "high": 1} for index in range(inputs)}
     study = parse_study({"budget": evaluations, "inputs": box})
-    with open_workspace(study, Options(folder), bowl) as workspace:
-        mirror = Mirror(study, workspace.journal)
+    folder.mkdir()
+    with closing(Journal(folder / JOURNAL)) as journal:
+        mirror = Mirror(study, journal)
         opening = seconds(mirror.sync)
-        stages.run(workspace, "ga", None)
+        fill(journal, [*box], evaluations)
         importing = seconds(lambda: importlib.import_module("sparring.pipeline.report.writing"))
         from sparring.pipeline.report.writing import write_report
 
         return {
             "inputs": inputs,
             "report: import": importing,
-            "report: write": seconds(lambda: write_report(study, workspace.journal)),
+            "report: write": seconds(lambda: write_report(study, journal)),
             "MLflow: open a new store": opening,
             "MLflow: log the run": seconds(mirror.sync),
             "MLflow: nothing new": seconds(mirror.sync),
