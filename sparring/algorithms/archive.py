@@ -108,7 +108,10 @@ class Archive:
         results = [
             Result(
                 replace(result.query, design=many(result.query.design.to(dtype))),
-                *map(many, (result.loss, result.losses, result.internals, result.state)),
+                many(result.loss),
+                many(result.losses),
+                many(result.internals),
+                many(result.state),
                 result.report,
             )
             for result in self.results

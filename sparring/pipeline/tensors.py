@@ -28,11 +28,11 @@ def as_result(entry: Entry, study: Study, space: Space) -> Result:
     reported = as_row(entry, study).internals
     internals = [reported.get(name, math.nan) for name in study.internals]
     report = next((paid.state for paid in reversed(entry.rounds) if paid.state), None)
-    tensors = (
-        torch.tensor([values], dtype=torch.float64, device=space.device)
-        for values in (losses, internals, [])
-    )
-    return Result.of(as_query(entry, space), *tensors, report=report)
+
+    def row(values: list[float]) -> torch.Tensor:
+        return torch.tensor([values], dtype=torch.float64, device=space.device)
+
+    return Result.of(as_query(entry, space), row(losses), row(internals), row([]), report)
 
 
 def transitions(entries: Sequence[Entry], study: Study, space: Space) -> Transitions:
