@@ -220,11 +220,15 @@ def report(flags: Flags) -> Outcome:
 def ui(
     flags: Flags,
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="On loopback.")] = 5000,
+    others: Annotated[
+        list[Path] | None,
+        Option("--with", metavar="PATH", help="Another study file, or run folder of this study."),
+    ] = None,
 ) -> NoReturn:
     """Open the study's runs in MLflow's UI."""
     from sparring.pipeline.ui import serve
 
-    serve(flags.read_study(), flags.out, port)
+    serve(flags.read_study(), flags.out, port, others or ())
 
 
 def _answered(flags: Flags, answer: "AnswerRecord") -> Outcome:
