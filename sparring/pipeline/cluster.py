@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
+from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError, Interrupted
 from sparring.schedules.heat import Heat, Trace
 from sparring.schedules.schedule import Schedule
@@ -73,6 +74,9 @@ class Cluster:
 
     def run_heats(self, jobs: Sequence[tuple[Heat, Schedule]]) -> list[Trace]:
         """A heat is sent once, and the workers that hold it share its prefixes."""
+        names = {name for _, schedule in jobs for name, _ in schedule.phases}
+        if any(ALGORITHMS[name].on_request for name in names):
+            return [heat.run(schedule) for heat, schedule in jobs]  # Replies need the journal.
         with self._explained():
             self._heats |= {heat: self._keep(heat) for heat in {*dict(jobs)} - {*self._heats}}
             futures = [

@@ -7,7 +7,7 @@ from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.adapting import next_review, review
 from sparring.pipeline.campaign import Campaign
-from sparring.pipeline.fitting import LEAST_ROUNDS, Evidence, draw_for_search, fit_replicas
+from sparring.pipeline.fitting import Evidence, draw_for_search, fit_replicas
 from sparring.pipeline.optimizing import adopt_schedule, answer, spend
 from sparring.pipeline.paying import forget_failures
 from sparring.pipeline.problems import real_problem
@@ -17,6 +17,9 @@ from sparring.pipeline.summary import announce_agents, summarise_spending, summa
 from sparring.pipeline.tracking import Mirror
 from sparring.pipeline.workspace import Workspace
 from sparring.schedules.schedule import Schedule
+
+PILOT_ROUNDS = 250, 600
+"""A chain's pilot is a tenth of its budget, within these. A shorter one misjudges its memory."""
 
 
 @contextmanager
@@ -91,7 +94,7 @@ def plan_pilot(campaign: Campaign) -> None:
     if campaign.plan.phases or (evidence := Evidence(campaign.workspace)).enough:
         return
     if study.chain:
-        wanted = min(max(2 * LEAST_ROUNDS, study.budget // 10), 600)
+        wanted = min(max(study.budget // 10, PILOT_ROUNDS[0]), PILOT_ROUNDS[1])
     else:
         wanted = max(10, 2 * campaign.problem.space.d) - evidence.evaluations
     if size := min(wanted, study.budget // 4):

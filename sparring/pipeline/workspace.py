@@ -58,8 +58,8 @@ class Workspace:
 
     @property
     def runner(self) -> Runner | None:
-        """Where races run, if not here. An algorithm that calls the LLM needs the journal."""
-        return self.cluster.run_heats if self.cluster and not self.study.race.include else None
+        """Where races run, if not here."""
+        return self.cluster.run_heats if self.cluster else None
 
     @cached_property
     def space(self) -> Space:

@@ -58,7 +58,7 @@ class Heat:
         self.start = start
         self.replica = replica
         self.seed = seed
-        self._known: dict[tuple[object, ...], list[list[Result]]] = {}
+        self._known: dict[tuple[object, ...], tuple[int, list[list[Result]]]] = {}
 
     def run(self, schedule: Schedule) -> Trace:
         archive = replace(self.start, results=[*self.start.results], iterates=[])
@@ -71,18 +71,28 @@ class Heat:
             schedule = Schedule.of(schedule.phases, longest)
         for index, (name, until) in enumerate(schedule.ends(archive.spent)):
             loop.begin(ALGORITHMS[name])
-            self._play(loop, until, self._known.setdefault((*schedule.phases[:index], name), []))
+            self._play(loop, until, (*schedule.phases[:index], name))
         loop.finish()
         return self._trace(archive, schedule, budget)
 
-    def _play(self, loop: Loop, until: int, known: list[list[Result]]) -> None:
+    def _play(self, loop: Loop, until: int, prefix: tuple[object, ...]) -> None:
+        """Take the phase from a run of it that was at least as long, or else run it whole.
+
+        Going on from a shorter run would lose its warm starts, and a schedule's result would then
+        depend on what was raced before it.
+        """
+        reached, known = self._known.get(prefix, (0, []))
+        if reached < until:
+            known = []
+            while queries := loop.ask(until):
+                known.append(self._answer(queries, loop.archive))
+                loop.tell(known[-1])
+            self._known[prefix] = until, known
+            return
         for results in known:
             if loop.archive.spent + sum(result.cost for result in results) > until:
                 return
             loop.tell(results)
-        while queries := loop.ask(until):
-            known.append(self._answer(queries, loop.archive))
-            loop.tell(known[-1])
 
     def _answer(self, queries: Sequence[Query], archive: Archive) -> list[Result]:
         results, stream = [], 0
