@@ -183,8 +183,9 @@ def skewed(sd: float) -> Callable[[np.random.Generator, float], float]:
 
 MIN, MAX = "minimize", "maximize"
 
-# A test function's optimum is known. The other references come from `search`, but for the first
-# four problems, where they were fixed by longer searches before this package was written.
+# A test function's optimum is known, and the first four problems' references were fixed before any
+# algorithm here was written. The warehouse's optimum shares out the shelf by each product's own
+# cost curve. The rest come from `search`, with 2,400 calls.
 CASES = {
     "SAN-1": Case(simopt("SAN-1", 13, MIN, 5, low=0.01, high=10), 18.26, 40.50),
     "SSCONT-1": Case(simopt("SSCONT-1", 2, MIN, 1, low=0, high=2000), 521.86, 1146.06),
