@@ -9,14 +9,13 @@ from sparring.pipeline.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.racing import hold_race, summarise
 from sparring.pipeline.readings import trajectory
 from sparring.pipeline.records import RaceRecord
-from sparring.schedules.revision import Effort
+from sparring.schedules.revision import BRIEF
 from sparring.schedules.schedule import Schedule
 
 REVIEWS = (1 / 3, 2 / 3)
 """The shares of the scheduled budget after which the run is compared with its band."""
 LEAST_LEFT = 12
 """With fewer evaluations left, a new schedule could change too little to be worth a race."""
-EFFORT = Effort(outer_runs=1, epochs=1, revisions=3)
 CONTENDERS = 3
 
 
@@ -77,5 +76,5 @@ def _race_again(campaign: Campaign, last: RaceRecord, rest: Schedule, reason: st
     ensemble = load_ensemble(workspace, fit_replicas(workspace))
     ranked = sorted(last.schedules, key=lambda text: -last.schedules[text].score.mean)
     singles = [text.partition(":")[0] for text in ranked if "," not in text][:CONTENDERS]
-    race = hold_race(workspace, ensemble, rest.budget, str(rest), EFFORT, singles)
+    race = hold_race(workspace, ensemble, rest.budget, str(rest), BRIEF, singles)
     return race.model_copy(update={"replan": reason})

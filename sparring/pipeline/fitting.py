@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+from sparring.agents.society import PRIVATE
 from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.readings import evaluations, steps
@@ -19,6 +20,7 @@ from sparring.study.observations import Observations
 
 LEAST_EVALUATIONS = 8
 LEAST_ROUNDS = 30
+LEAST_R2 = 0.3
 
 
 class Evidence:
@@ -84,6 +86,15 @@ def draw_for_search(workspace: Workspace) -> None:
     workspace.journal.set("skeletons", [skeleton.to_json() for skeleton in drawing.skeletons])
 
 
+def doubt(workspace: Workspace, ensemble: Ensemble) -> str | None:
+    """Why a race on these replicas says too little to act on, if it does."""
+    if not ensemble.r2 >= LEAST_R2:
+        return f"the replicas explain little of the data (held-out R² is under {LEAST_R2})"
+    if any(PRIVATE in state for *_, state in steps(workspace.journal.entries())):
+        return "the replicas cannot see what the agents have learnt"
+    return None
+
+
 def load_ensemble(workspace: Workspace, record: ReplicasRecord) -> Ensemble:
     folder = _folder(workspace, record.fingerprint)
     if not folder.exists():
@@ -139,5 +150,3 @@ def _summarise(record: ReplicasRecord) -> None:
         f"{record.r2:.2f}, against {record.gp_r2:.2f} for a plain GP; "
         f"the noise is about ±{terminal.number(record.noise)}."
     )
-    if record.r2 < 0.3:
-        terminal.warn("The replicas explain little of the data, so a race on them says little.")

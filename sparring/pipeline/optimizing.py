@@ -121,7 +121,7 @@ def answer(campaign: Campaign) -> AnswerRecord:
         )
     design, loss, confirmed_by = conclude(problem, campaign.archive)
     sign = workspace.study.objective.sign
-    estimate = sign * loss.mean
+    estimate = sign * loss.mean or 0.0  # never -0
     past = [row.value for row in workspace.history if row.value is not None]
     record = AnswerRecord(
         design=problem.space.decode(design),

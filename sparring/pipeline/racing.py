@@ -11,7 +11,7 @@ from sparring.errors import InputError
 from sparring.llm.client import InvalidReply
 from sparring.pipeline import terminal
 from sparring.pipeline.campaign import Campaign
-from sparring.pipeline.fitting import Evidence, fingerprint, load_ensemble
+from sparring.pipeline.fitting import Evidence, doubt, fingerprint, load_ensemble
 from sparring.pipeline.problems import raced_problem, real_problem
 from sparring.pipeline.records import (
     AttemptRecord,
@@ -31,7 +31,7 @@ from sparring.schedules.metrics import METRICS, WEIGHTS
 from sparring.schedules.numeric_planner import NumericPlanner
 from sparring.schedules.planner import Attempt, Planner
 from sparring.schedules.race import Race
-from sparring.schedules.revision import Effort, Revision
+from sparring.schedules.revision import BRIEF, Effort, Revision
 from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.seeds import derive
 
@@ -118,6 +118,8 @@ def hold_race(
     if workspace.planner:
         planner = LLMPlanner(workspace.planner, study, len(archive), numeric, fallbacks.append)
     incumbent = _incumbent(standing, problem, budget)
+    unsure = doubt(workspace, ensemble)
+    effort = BRIEF if unsure else effort
     expected = len(numeric.algorithms) + effort.most_proposals
 
     with terminal.progress("Racing") as update:
@@ -132,6 +134,7 @@ def hold_race(
         revision = Revision(race, planner, incumbent, seed, effort, show)
         verdict = revision.decide(test)
 
+    winner = incumbent if unsure else verdict.winner
     sign = study.objective.sign
     return RaceRecord(
         weights=dict(zip(METRICS, race.weights.tolist(), strict=True)),
@@ -141,13 +144,14 @@ def hold_race(
         fallbacks=len(fallbacks),
         standing=str(incumbent),
         challenger=str(verdict.challenger),
-        winner=str(verdict.winner),
+        winner=str(winner),
+        doubt=unsure,
         validation=Figure(**asdict(verdict.validation)),
         test=Figure(**asdict(verdict.test)),
         attempts=[_attempt_record(attempt) for attempt in revision.attempts],
         checkpoints=[archive.spent + spent for spent in checkpoints(budget)],
         schedules={str(schedule): _raced(race, schedule, sign) for schedule in race.traces},
-        band=_band(race, verdict.winner, archive.spent, problem.rounds, sign),
+        band=_band(race, winner, archive.spent, problem.rounds, sign),
     )
 
 
@@ -165,7 +169,9 @@ def summarise(record: RaceRecord) -> None:
             f"The LLM gave no valid reply {record.fallbacks} times, and a numeric search stood in."
         )
     gain = f"{record.test.mean:+.3f} ± {record.test.error:.3f} on the test replicas"
-    if record.winner != record.standing:
+    if record.doubt:
+        terminal.warn(f"Kept {record.winner} whatever the scores, since {record.doubt}.")
+    elif record.winner != record.standing:
         terminal.say(f"Chose {record.winner}, which beats {record.standing} ({gain}).")
     elif record.challenger != record.standing:
         terminal.say(f"Kept {record.winner}: {record.challenger} is not clearly better ({gain}).")

@@ -78,6 +78,8 @@ class RaceRecord(Record):
     fingerprint: str = ""
     replan: str | None = None
     """Why the real run was raced for again, if this is a re-plan."""
+    doubt: str | None = None
+    """Why the replicas were not trusted to displace the standing schedule, if they were not."""
     weights: dict[str, float] = {}
     start: int
     """What the real run had spent before the budget that was raced."""

@@ -29,6 +29,9 @@ class Effort:
         return self.outer_runs * (1 + self.epochs * self.revisions)
 
 
+BRIEF = Effort(outer_runs=1, epochs=1)
+
+
 @dataclass(frozen=True)
 class Verdict:
     winner: Schedule

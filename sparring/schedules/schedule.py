@@ -11,6 +11,9 @@ from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError
 
+LOOKAHEAD_ROUNDS = 400
+"""With fewer, looking ahead leaves a chain too few steps."""
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -63,7 +66,7 @@ class Schedule:
 def default_schedule(problem: Problem, budget: int) -> Schedule:
     """What runs unless a race finds something better."""
     if problem.chain and budget < 4 * (problem.space.d + 1) * problem.rounds:
-        return Schedule.of([("otl", 1)], budget)
+        return Schedule.of([("otl-lookahead" if budget >= LOOKAHEAD_ROUNDS else "otl", 1)], budget)
     return Schedule.of([("bo-trust", 1)], budget)
 
 

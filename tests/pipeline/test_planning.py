@@ -124,3 +124,11 @@ def test_a_wrong_race_table_is_refused_before_the_pilot(tmp_path, line, cause):
     with pytest.raises(InputError, match=cause), opened(toy) as workspace:
         stages.run(workspace, None, None)
     assert toy.calls() == []
+
+
+def test_replicas_that_explain_nothing_never_displace_the_default(tmp_path):
+    rows = np.random.default_rng(0).uniform(-5, 5, size=(20, 3))
+    np.savetxt(tmp_path / "history.csv", rows, delimiter=",", header="x,y,cost", comments="")
+    race = night(Toy(tmp_path, budget=6, top=HISTORY))
+    assert "explain little" in race.doubt
+    assert race.winner == race.standing
