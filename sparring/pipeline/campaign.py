@@ -66,8 +66,9 @@ class Campaign:
 
     def absorb(self) -> None:
         """Tell the algorithm of the asks that have finished, in the order in which it made them."""
-        if self.pending and self.pending[0].phase < self._phase:
-            # The batch ran on into a new phase, whose algorithm began without these results.
+        told = len(self.archive.results)
+        if any(entry.id < told or entry.phase < self._phase for entry in self.pending):
+            # The algorithm has got ahead of a result: a later one came first, or a new phase began.
             self._replay()
             return
         asks = [[*group] for _, group in groupby(self.pending, attrgetter("leader"))]
