@@ -23,7 +23,7 @@ from testbed import BUDGET, CASES, Case
 
 import sparring
 from sparring.algorithms.archive import Archive, Result
-from sparring.algorithms.confirmation import recommend
+from sparring.algorithms.conclusion import recommend
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.pipeline.campaign import Campaign

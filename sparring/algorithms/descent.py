@@ -14,6 +14,7 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.ranking import rank
+from sparring.algorithms.screen import Screen
 
 RADIUS = 0.2  # δ₀, and the longest step
 STEP = 0.5  # η₀
@@ -38,6 +39,8 @@ class Descent(Algorithm):
         """The last iterate around which nothing failed."""
         self._burnt = torch.zeros_like(self._loss, dtype=torch.bool)
         self.squared_slopes = archive.y.new_zeros(archive.runs)
+        self._countable = not problem.chain and self.space.size is not None
+        """Whether there are few designs, so that none is repeated, and none is made up."""
         levels = self.theta.new_tensor(self.space.levels)
         self.bins = torch.where(levels > 0, 1 / levels, 0)
 
@@ -70,7 +73,13 @@ class Descent(Algorithm):
         theta, lost = self.theta, self._loss.isnan()[:, None]
         if self._rounds and lost.any():
             theta = torch.where(lost, self.space.sample((len(theta),), rng), theta)
-        return self.probe(theta, self.radius * self.direction(rng))
+        queries = self.probe(theta, self.radius * self.direction(rng))
+        for index, query in enumerate(queries if self._countable else ()):
+            new = Screen(self.problem, self.archive).pick(
+                query.design[:, None], rng, queries[:index]
+            )
+            queries[index] = new
+        return queries
 
     def observe(self, design: Tensor, loss: Tensor, rounds: int) -> None:
         """Note the loss over some rounds at about θ. The first design that works becomes θ."""
@@ -101,7 +110,7 @@ class Descent(Algorithm):
         self._move(-(STEP / self.iteration * gradient).clamp(-RADIUS, RADIUS))  # (9)
 
     def finish(self) -> None:
-        if self._rounds:
+        if self._rounds and not self._countable:
             self.archive.hand_on(self.space.project(self.answer), self._loss)
 
     def _standardised(self, slope: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ def run(
 
 
 def ask(study: AnyPath, *, seed: int | None = None, out: AnyPath | None = None) -> Trial | None:
-    """A design to run by hand, as `sparring ask` gives; `None` once the budget is given out."""
+    """A design to run by hand, as `sparring ask` gives; `None` if there is none to give yet."""
     from sparring.pipeline import by_hand
 
     with _workspace(study, seed, out) as workspace:

@@ -23,22 +23,36 @@ def trial_id(entry: Entry) -> int:
 
 
 def ask(workspace: Workspace, schedule: str | None) -> Entry | None:
-    """A new design, which allows for those still pending; none once the budget is given out."""
+    """A new design, which allows for those still pending; none if the budget or they forbid."""
     if workspace.study.chain:
         raise workspace.study.error(
             ("simulator", "step"), "a chain cannot be run by hand. Use `sparring run`."
         )
-    campaign = Campaign(workspace)
-    if campaign.pending:
-        terminal.say(f"Still waiting for the result of {listed(map(trial_id, campaign.pending))}.")
+    campaign, journal = Campaign(workspace), workspace.journal
+    shown_before = journal.setting("shown") or 0
+    if waiting := [
+        trial_id(entry)
+        for entry in campaign.pending
+        if entry.id < shown_before and not entry.finished
+    ]:
+        terminal.say(f"Still waiting for the result of {listed(waiting)}.")
+    # Some algorithms ask for a pair, whose second design waits for the next call.
+    unshown = [entry for entry in campaign.entries[shown_before:] if not entry.finished]
+    if not (batch := unshown or _propose(campaign, schedule)):
+        return None
+    journal.set("shown", batch[0].id + 1)
+    return batch[0]
+
+
+def _propose(campaign: Campaign, schedule: str | None) -> list[Entry]:
+    """The schedule is chosen as late as can be, so that a race on the pilot's results counts."""
     if not schedule:
         plan_pilot(campaign)
-    # The schedule is chosen as late as can be, so that a race on the pilot's results counts.
-    piloting = not campaign.plan.shares and campaign.plan.budget <= workspace.study.budget
-    if not (piloting and (batch := campaign.propose(1))):
-        adopt_schedule(campaign, schedule or campaign.plan.requested)
-        batch = campaign.propose(1)
-    return batch[0] if batch else None
+    piloting = not campaign.plan.shares and campaign.plan.budget <= campaign.workspace.study.budget
+    if piloting and (batch := campaign.propose(1)):
+        return batch
+    adopt_schedule(campaign, schedule or campaign.plan.requested)
+    return campaign.propose(1)
 
 
 def tell(workspace: Workspace, trial: int, value: object) -> AnswerRecord | None:

@@ -55,12 +55,15 @@ class Campaign:
         """Journal the next batch, of up to `width` asks. It is empty when the plan is done."""
         batch: list[Entry] = []
         while len({entry.leader for entry in batch}) < width:
-            if entries := self._ask():
+            if not (entries := self._ask()):
+                if self._waiting(batch) or not self._advance():
+                    break
+            elif entries[0].purpose == "estimate" and any(e.purpose != "estimate" for e in batch):
+                break  # The winner is not chosen before the results that could change it.
+            else:
                 batch += entries
                 self.entries += entries
                 self.pending += entries
-            elif (batch and not self._phase_is_full()) or not self._advance():
-                break
         self.journal.add_entries(batch)
         return batch
 
@@ -95,9 +98,14 @@ class Campaign:
         self._phase = -1
         self.absorb()
 
-    def _phase_is_full(self) -> bool:
-        """Whether a batch may go on into the next phase. A chain would need its last state."""
-        return not self.problem.chain and self.committed >= self.plan.phases[self._phase].until
+    def _waiting(self, batch: list[Entry]) -> bool:
+        """Whether an algorithm that asks for nothing needs results, rather than being done."""
+        if not self.pending:
+            return False
+        algorithm, until = self.plan.phases[self._phase]
+        if algorithm == CONFIRMATION and not batch:
+            return False  # By hand, more may be asked for than there is yet to confirm.
+        return self.problem.chain or self.committed < until
 
     def _advance(self) -> bool:
         """Move on in the plan, if there is more of it."""

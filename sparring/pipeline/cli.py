@@ -160,8 +160,8 @@ def ask(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
 
         if not (entry := by_hand.ask(workspace, schedule)):
             raise InputError(
-                f"The budget of {workspace.study.budget} has all been given out. Tell what is "
-                "pending, see the answer with `sparring report`, or raise the budget."
+                "There is no design to give. Tell any that are pending. Once the budget of "
+                f"{workspace.study.budget} is spent, `sparring run` gives the answer."
             )
     trial = by_hand.trial_id(entry)
     _next("tell", flags, str(trial), "VALUE")

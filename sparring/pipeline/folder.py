@@ -8,6 +8,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from sparring.errors import InputError
+from sparring.pipeline import terminal
 from sparring.pipeline.journal import Journal
 from sparring.study.spec import Study
 
@@ -86,6 +87,8 @@ def refuse_changes(journal: Journal, facts: Mapping[str, Any]) -> bool:
 def bind(journal: Journal, facts: Mapping[str, Any]) -> None:
     """Hold a journal to the facts. Without a successful call, a change starts it afresh."""
     if refuse_changes(journal, facts):
+        if journal.entries():
+            terminal.warn("The study has changed before any success. Earlier IDs are void.")
         journal.forget_queries()
         journal.forget_records()
     bound = journal.setting("identity") or {}

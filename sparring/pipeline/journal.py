@@ -40,7 +40,7 @@ COMMIT;
 R = TypeVar("R", bound=Record)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Entry:
     """A query in the user's units, with those of its rounds that have finished."""
 
@@ -119,12 +119,16 @@ class Journal:
                 [vars(entry) | {"design": json.dumps(entry.design)} for entry in entries],
             )
 
-    def add_round(self, entry: Entry, round_: Round) -> None:
-        """Commit an entry's next round, and only then add it to the entry."""
+    def add_round(self, entry: Entry, round_: Round, *, last: bool = False) -> None:
+        """Commit an entry's next round, and only then add it to the entry, which may end there."""
+        cost = len(entry.rounds) + 1 if last else entry.cost
         row = entry.id, len(entry.rounds), json.dumps(round_.state), json.dumps(round_.error)
         with self._transaction() as db:
             db.execute("INSERT INTO rounds VALUES (?, ?, ?, ?)", row)
+            if last:
+                db.execute("UPDATE queries SET cost = ? WHERE id = ?", (cost, entry.id))
         entry.rounds.append(round_)
+        entry.cost = cost
 
     def reply(self, key: str) -> Reply | None:
         return self.replies(key).get(key)
@@ -161,7 +165,7 @@ class Journal:
         with self._transaction() as db:
             db.execute("DELETE FROM rounds")
             db.execute("DELETE FROM queries")
-            db.execute("DELETE FROM settings WHERE name IN ('plan', 'run')")
+            db.execute("DELETE FROM settings WHERE name IN ('plan', 'run', 'shown')")
 
     def forget_records(self) -> None:
         with self._transaction() as db:

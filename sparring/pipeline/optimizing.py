@@ -2,7 +2,8 @@
 
 import math
 
-from sparring.algorithms.confirmation import conclude
+from sparring.algorithms.conclusion import conclude
+from sparring.algorithms.elite import eligible
 from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.campaign import Campaign
@@ -36,7 +37,9 @@ def adopt_schedule(campaign: Campaign, requested: str | None) -> None:
     race = None if requested else workspace.journal.latest(RaceRecord)
     if race and plan.shares and (race.replan or race.id == plan.race or race.start < plan.budget):
         race = None  # It has been followed already, or was for budget that has been planned since.
-    if race:
+    if shrunk and plan.shares and rest:
+        schedule = Schedule.of(plan.remainder(campaign.committed).phases, rest)
+    elif race:
         schedule = Schedule.parse(race.winner, rest, problem)
     elif plan.shares and requested in (None, plan.requested):
         schedule = Schedule.of(plan.shares[-1:], rest)
@@ -114,7 +117,7 @@ def answer(campaign: Campaign) -> AnswerRecord:
         return record
     require_success(journal, campaign.entries, after=1)
     campaign.finish()
-    if not campaign.archive.y.isfinite().any():
+    if not eligible(problem.space, campaign.archive).any():
         raise InputError(
             f"A budget of {workspace.study.budget} gave {campaign.plan.schedule} no successful "
             f"evaluation; one takes {problem.rounds} rounds. Raise the budget with --budget."

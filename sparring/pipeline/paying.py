@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing.pool import ThreadPool
 
 from sparring.errors import InputError
@@ -28,25 +29,37 @@ class Payer:
 
     def pay(self, batch: Sequence[Entry]) -> None:
         """Run the rounds that the entries lack, and commit each as it finishes."""
+        journal, workers = self.workspace.journal, self.workspace.options.workers
         unfinished = [entry for entry in batch if not entry.finished]
-        workers = self.workspace.options.workers
-        if workers == 1:
-            for entry in unfinished:
-                self._run(entry)
-        else:
-            # These threads are daemons, so Ctrl-C does not wait for the calls in flight.
-            with ThreadPool(workers) as pool:
-                pool.map(self._run, unfinished, chunksize=1)
+        while unfinished and not journal.has_success():
+            self._run_all(unfinished[:workers], wary=True)
+            require_success(journal, self.entries, after=PATIENCE)
+            unfinished = unfinished[workers:]
+        self._run_all(unfinished, wary=False)
 
-    def _run(self, entry: Entry) -> None:
+    def _run_all(self, entries: Sequence[Entry], wary: bool) -> None:
+        if (threads := min(self.workspace.options.workers, len(entries))) > 1:
+            # These threads are daemons, so Ctrl-C does not wait for the calls in flight.
+            with ThreadPool(threads) as pool:
+                pool.map(partial(self._run, wary=wary), entries, chunksize=1)
+        else:
+            for entry in entries:
+                self._run(entry, wary)
+
+    def _run(self, entry: Entry, wary: bool) -> None:
+        """While `wary`, a trajectory that fails at once is given up.
+
+        So a typo costs five rounds, and yet five designs have had their chance.
+        """
         journal = self.workspace.journal
         seeds, keys = seeds_and_keys(journal, entry, range(len(entry.rounds), entry.cost))
         state = latest_state(entry, self.entries)
         for paid in self.simulator.advance(state, entry.design, seeds, keys):
-            journal.add_round(entry, _without_keys(paid, self.workspace.study))
+            hopeless = wary and paid.state is None and not entry.rounds
+            journal.add_round(entry, _without_keys(paid, self.workspace.study), last=hopeless)
             self.on_round()
-            if paid.error:
-                require_success(journal, self.entries, after=PATIENCE)
+            if hopeless:
+                return
 
 
 def _without_keys(paid: Round, study: Study) -> Round:

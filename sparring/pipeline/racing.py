@@ -112,6 +112,8 @@ def hold_race(
         Race(problem, archive, ensemble, family, members, seed, workspace.runner)
         for members in family.split(np.arange(REPLICAS), 1 - TESTED, seed)
     )
+    if not (study.internals or workspace.planner):
+        among = {*among} - {"bo-graph"}  # With no skeleton to speak of, it is a slower bo-trust.
     numeric = NumericPlanner(_entrants(problem, among, study.race.include), budget)
     fallbacks: list[InvalidReply] = []
     planner: Planner = numeric

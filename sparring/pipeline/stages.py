@@ -78,7 +78,8 @@ def optimize(workspace: Workspace, schedule: str | None, mirror: Mirror | None) 
 def open_campaign(workspace: Workspace, schedule: str | None) -> Campaign:
     """The real run as it stands, once all that could be refused has been checked."""
     journal = workspace.journal
-    if workspace.has_simulator or not journal.latest(AnswerRecord):
+    told = sum(entry.finished for entry in journal.entries())
+    if workspace.has_simulator or told < workspace.study.budget:
         workspace.simulator  # noqa: B018
         forget_failures(journal)
     if schedule is not None:

@@ -11,6 +11,7 @@ from sparring.pipeline.journal import Entry
 from sparring.pipeline.readings import as_row, steps
 from sparring.replicas.data import Transitions
 from sparring.simulators.states import numbers
+from sparring.study.limits import MAX_REAL
 from sparring.study.space import Space
 from sparring.study.spec import Study
 
@@ -32,7 +33,13 @@ def as_result(entry: Entry, study: Study, space: Space) -> Result:
     def row(values: list[float]) -> torch.Tensor:
         return torch.tensor([values], dtype=torch.float64, device=space.device)
 
-    return Result.of(as_query(entry, space), row(losses), row(internals), row([]), report)
+    return Result.of(
+        as_query(entry, space),
+        row(losses).clamp(-MAX_REAL, MAX_REAL),
+        row(internals),
+        row([]),
+        report,
+    )
 
 
 def transitions(entries: Sequence[Entry], study: Study, space: Space) -> Transitions:

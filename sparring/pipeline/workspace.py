@@ -149,8 +149,11 @@ def _not_journalled(history: list[Row], study: Study, journal: Journal) -> list[
     def key(row: Row) -> tuple[object, ...]:
         return *(row.design[name] for name in study.inputs), row.value
 
-    own = {*map(key, evaluations(journal.entries(), study))} if history else set()
-    return [row for row in history if key(row) not in own]
+    # Rows that were there before the run began are no export, even if it has repeated them.
+    if not (entries := journal.entries()):
+        journal.set("history rows", len(history))
+    older, own = journal.setting("history rows") or 0, {*map(key, evaluations(entries, study))}
+    return history[:older] + [row for row in history[older:] if key(row) not in own]
 
 
 def _cluster(options: Options, resources: ExitStack) -> Cluster | None:

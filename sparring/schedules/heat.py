@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, Result
-from sparring.algorithms.confirmation import recommend
+from sparring.algorithms.conclusion import recommend
 from sparring.algorithms.descent import starting_design
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS

@@ -24,6 +24,8 @@ class Schedule:
     @classmethod
     def of(cls, shares: Iterable[tuple[str, float]], budget: int) -> Self:
         """Divide a budget in proportion to shares. Empty phases go, and equal neighbours merge."""
+        if not budget:
+            return cls(())
         names, sizes = zip(*shares, strict=True)
         ends = [round(budget * (end / sum(sizes))) for end in accumulate(sizes, initial=0)]
         phases = [
@@ -67,7 +69,7 @@ def default_schedule(problem: Problem, budget: int) -> Schedule:
     """What runs unless a race finds something better."""
     if problem.chain and budget < 4 * (problem.space.d + 1) * problem.rounds:
         return Schedule.of([("otl-lookahead" if budget >= LOOKAHEAD_ROUNDS else "otl", 1)], budget)
-    return Schedule.of([("bo-trust", 1)], budget)
+    return Schedule.of([("bo-graph" if problem.internals else "bo-trust", 1)], budget)
 
 
 def _algorithm(name: str, problem: Problem) -> str:

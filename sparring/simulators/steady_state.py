@@ -25,12 +25,16 @@ def warm_up(rounds: int) -> int:
     return rounds // 4
 
 
+def student(freedom: int) -> float:
+    """The standard errors in half an interval."""
+    from scipy.special import stdtrit  # Worker processes never need SciPy.
+
+    return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))
+
+
 def independent_mean(values: Sequence[float]) -> Estimate:
     """Student's interval, from two values or more."""
-    from scipy.special import stdtrit
-
-    quantile = float(stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2))
-    margin = quantile * statistics.stdev(values) / math.sqrt(len(values))
+    margin = student(len(values) - 1) * statistics.stdev(values) / math.sqrt(len(values))
     return Estimate(statistics.mean(values), margin)
 
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from sparring.algorithms.confirmation import Confirmation, conclude, guarded_mean, reserve
+from sparring.algorithms.conclusion import conclude, guarded_mean
+from sparring.algorithms.confirmation import Confirmation, reserve
 from sparring.simulators.steady_state import independent_mean
 from tests.algorithms.driving import bowl, cube, drive, history
 

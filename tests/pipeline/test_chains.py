@@ -155,3 +155,15 @@ def test_the_supply_chain_goes_through_all_stages_with_rules(tmp_path):
     assert "replicas to 60 rounds" in done.stderr
     assert "Spent 240 of 240" in done.stderr
     assert "95% interval" in done.stdout
+
+
+def test_a_typo_costs_five_rounds_and_a_failing_region_stops_nothing(tmp_path):
+    study = chain(tmp_path, 0.5, failing=1)
+    with pytest.raises(sparring.InputError, match="first 5 calls"):
+        sparring.run(study, schedule="random")
+    study = chain(tmp_path, 0.5, failing='(design["theta"] < 0.5)')
+    for seed in range(4):
+        result = sparring.run(
+            study, schedule="random", budget=300, seed=seed, out=tmp_path / f"{seed}"
+        )
+        assert result.design["theta"] >= 0.5

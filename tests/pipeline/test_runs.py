@@ -143,3 +143,41 @@ def test_a_newer_format_is_refused(tmp_path):
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(sparring.InputError, match="has format 99"):
         sparring.optimize(bowl, BOX, budget=4, out=tmp_path)
+
+
+def test_a_coin_flip_on_a_smooth_cost_is_not_taken_for_no_noise():
+    def flip(design, seed):
+        return design["x"] ** 2 / 25 + random.Random(seed).randint(0, 1)
+
+    results = [sparring.optimize(flip, BOX, budget=40, schedule="random", seed=s) for s in range(6)]
+    assert sum(low < high for low, high in (result.interval for result in results)) >= 5
+
+
+def test_a_batch_does_not_choose_the_winner_before_its_own_results():
+    result = sparring.optimize(lambda d, seed: d["x"], BOX, budget=6, schedule="random", workers=6)
+    alone = sparring.optimize(lambda d, seed: d["x"], BOX, budget=6, schedule="random")
+    assert result.design == alone.design
+
+
+def test_an_absurd_penalty_is_never_recommended():
+    def walled(design, seed):
+        return 1e308 if design["x"] > -1 else bowl(design, seed)
+
+    assert sparring.optimize(walled, BOX, budget=14, schedule="bo-ei").design["x"] <= -1
+
+
+@pytest.mark.parametrize("schedule", ["mtl", "mtl-residual"])
+def test_gradient_methods_too_try_a_small_space_whole(schedule):
+    small = {"low": 0, "high": 3, "integer": True}
+    simulate = Logged(lambda design, seed: abs(design["a"] - 3) + abs(design["b"]))
+    result = sparring.optimize(simulate, {"a": small, "b": small}, budget=16, schedule=schedule)
+    assert len({tuple(design.values()) for design, _ in simulate.calls}) == 16
+    assert result.design == {"a": 3, "b": 0}
+
+
+def test_a_smaller_budget_keeps_the_shape_of_the_schedule(tmp_path):
+    simulate = Logged(bowl, stop_at=1)
+    with pytest.raises(KeyboardInterrupt):
+        sparring.optimize(simulate, BOX, budget=40, schedule="random,ga", out=tmp_path)
+    result = sparring.optimize(simulate, BOX, budget=21, schedule="random,ga", out=tmp_path)
+    assert (result.schedule, len(simulate.calls)) == ("random:11,ga:10", 21)

@@ -1,0 +1,131 @@
+"""What an archive says is best, and how good that really is.
+
+The value that made a design look best is partly luck, so an estimate comes from fresh runs. All but
+`recommend` take the archive of a single run.
+"""
+
+import math
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
+
+import torch
+from torch import Tensor
+
+from sparring.algorithms.archive import Archive, Result
+from sparring.algorithms.elite import eligible
+from sparring.algorithms.protocol import Problem
+from sparring.algorithms.ranking import rank
+from sparring.gp.fit import fit_gp
+from sparring.simulators.steady_state import Estimate, steady_mean, student
+
+BORROWED_FREEDOM = 2
+"""The degrees of freedom that the search's knowledge of the noise adds to an interval."""
+MOST_BORROWED = 10
+"""Noise that the search saw is not believed beyond this multiple of the fresh runs' own."""
+MODELLED = 15
+"""From this many losses, a model can tell their noise from their trend."""
+SMOOTH = 1e-3
+"""The share of the losses' variance below which a model's scatter hides no noise that matters."""
+
+
+def recommend(problem: Problem, archive: Archive) -> Tensor:
+    """The design that each run believes to be best, `runs × d`.
+
+    A search that ended on an iterate has named its own answer, which stands unless clearly beaten.
+    """
+    if settled(archive) and len(archive) == 1:
+        return archive.x[:, -1]
+    ranking = rank(problem, archive)
+    mean = ranking.mean.clone()
+    if settled(archive):
+        mean[:, -1] -= 2 * ranking.noise
+    return problem.space.project(archive.x[torch.arange(archive.runs), mean.argmin(dim=1)])
+
+
+def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]:
+    """The recommended design, its expected loss, and the number of fresh rounds behind that."""
+    if not problem.chain and noiseless(problem, archive):
+        exact = eligible(problem.space, archive)[0]
+        exact[archive.iterates] = False
+        row = archive.y[0].masked_fill(~exact, torch.inf).argmin()
+        return archive.x[0, row], Estimate(archive.y[0, row].item(), 0.0), 0
+    measured = measurements(archive)
+    fresh = [loss for result in measured for loss in _finite(result.losses)]
+    design = measured[0].query.design[0] if fresh else recommend(problem, archive)[0]
+    if len(fresh) < 2:
+        return design, _unconfirmed(problem, archive, design, fresh), 0
+    if problem.chain:
+        return design, steady_mean(fresh), len(fresh)
+    searched = len(archive) - len(measured)
+    before = replace(archive, x=archive.x[:, :searched], y=archive.y[:, :searched])
+    return design, guarded_mean(fresh, rank(problem, before).noise.item()), len(fresh)
+
+
+def _unconfirmed(
+    problem: Problem, archive: Archive, design: Tensor, fresh: list[float]
+) -> Estimate:
+    """For want of fresh runs. Among few losses, all their spread might be noise."""
+    visits = [result for result in archive.results if result.query.design[0].equal(design)]
+    if visits and len(rounds := _finite(visits[-1].losses)) > 1:
+        return steady_mean(rounds)
+    ranking, losses = rank(problem, archive), _finite(archive.y)
+    distance = (archive.x[0] - design).norm(dim=-1)
+    row = distance.masked_fill(ranking.mean[0].isinf(), torch.inf).argmin()
+    mean = fresh[0] if fresh else ranking.mean[0, row].item()
+    if len(losses) >= MODELLED:
+        return Estimate(
+            mean, student(len(losses) - 1) * math.hypot(ranking.sd[0, row], ranking.noise[0])
+        )
+    spread = statistics.stdev(losses) if len(losses) > 1 else abs(mean)
+    return Estimate(mean, student(max(len(losses) - 1, 1)) * spread)
+
+
+def guarded_mean(fresh: Sequence[float], noise: float) -> Estimate:
+    """Student's interval, with the standard deviation no less than the `noise` seen elsewhere.
+
+    A few draws of skewed noise tend to miss its long tail, and then both their mean and their
+    spread are too low. The search has drawn many more.
+    """
+    own = statistics.stdev(fresh)
+    sd = max(own, min(noise, MOST_BORROWED * own) if own else noise)
+    quantile = student(len(fresh) - 1 + BORROWED_FREEDOM)
+    return Estimate(statistics.mean(fresh), quantile * sd / math.sqrt(len(fresh)))
+
+
+def noiseless(problem: Problem, archive: Archive) -> bool:
+    """Whether repeated evaluations have agreed exactly, too often for it to be chance."""
+    seen = defaultdict(list)
+    for result in archive.results:
+        if result.query.rounds is None and result.loss.isfinite():
+            seen[tuple(result.query.design[0].tolist())].append(result.loss.item())
+    repeats = sum(len(losses) - 1 for losses in seen.values())
+    if not repeats or any(len(set(losses)) > 1 for losses in seen.values()):
+        return False
+    # A count or a coin flip often repeats itself. How often shows in ties between designs.
+    ties = Counter(losses[0] for losses in seen.values()).values()
+    chance = sum(count * (count - 1) for count in ties) / max(len(seen) * (len(seen) - 1), 1)
+    # A coin flip on top of a smooth cost ties nowhere, but it leaves scatter around a model.
+    return chance**repeats < 0.01 and (repeats >= 4 or _smooth(problem, archive))
+
+
+def _smooth(problem: Problem, archive: Archive) -> bool:
+    gp = fit_gp(problem.space.features(archive.x), archive.y)
+    return bool(gp.posterior.kernel.noise < SMOOTH)
+
+
+def settled(archive: Archive) -> bool:
+    """Whether the search ended with an algorithm naming its own answer."""
+    return archive.iterates[-1:] == [len(archive) - 1]
+
+
+def measurements(archive: Archive) -> list[Result]:
+    """The results that have measured the winner since the search last ran."""
+    latest = reversed(archive.results)
+    return [*takewhile(lambda result: result.query.purpose == "estimate", latest)][::-1]
+
+
+def _finite(losses: Tensor) -> list[float]:
+    return losses[losses.isfinite()].tolist()
