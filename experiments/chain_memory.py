@@ -15,9 +15,9 @@ from typing import Any
 from harness import in_parallel, parser, show, table
 from rich.table import Table
 
-from sparring.pipeline import stages
-from sparring.pipeline.options import Options
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.stages import sequence
 from sparring.study.reader import parse_study
 
 MEMORIES = (0.0, 0.5, 0.8)
@@ -44,7 +44,7 @@ def one_run(algorithm: str, a: float, budget: int, seed: int) -> tuple[float, in
         TemporaryDirectory() as out,
         open_workspace(study, Options(Path(out), seed), step) as workspace,
     ):
-        theta = stages.run(workspace, algorithm, None).design["theta"]
+        theta = sequence.run(workspace, algorithm, None).design["theta"]
         searched = [entry for entry in workspace.journal.entries() if entry.purpose == "search"]
         return theta, searched[-1].cost
 

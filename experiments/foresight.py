@@ -26,10 +26,10 @@ from sparring.algorithms.archive import Archive, Result
 from sparring.algorithms.conclusion import recommend
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.pipeline.campaign import Campaign
-from sparring.pipeline.fitting import fit_replicas, load_ensemble
-from sparring.pipeline.problems import raced_problem
-from sparring.pipeline.racing import REPLICAS, draw_family
+from sparring.pipeline.spending.campaign import Campaign
+from sparring.pipeline.spending.problems import raced_problem
+from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
+from sparring.pipeline.stages.racing import REPLICAS, draw_family
 from sparring.schedules.loop import Loop
 from sparring.schedules.race import Race
 from sparring.schedules.schedule import Schedule

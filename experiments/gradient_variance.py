@@ -17,11 +17,11 @@ from rich.table import Table
 from torch import Tensor
 
 from sparring.algorithms.otl_guided import FIRST_SHARE, guided
-from sparring.pipeline.options import Options
-from sparring.pipeline.overrides import read_study
-from sparring.pipeline.problems import CostGradient
-from sparring.pipeline.scaffold import EXAMPLES
-from sparring.pipeline.workspace import Workspace, open_workspace
+from sparring.pipeline.commands.scaffold import EXAMPLES
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.overrides import read_study
+from sparring.pipeline.setup.workspace import Workspace, open_workspace
+from sparring.pipeline.spending.problems import CostGradient
 from sparring.seeds import derive
 
 DESIGNS = {

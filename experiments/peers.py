@@ -26,8 +26,8 @@ from testbed import BUDGET, CASES
 
 import sparring
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.pipeline import stages
-from sparring.pipeline.problems import real_problem
+from sparring.pipeline.spending.problems import real_problem
+from sparring.pipeline.stages import sequence
 from sparring.schedules.schedule import default_schedule
 
 CACHE = Path(__file__).parent / "cache"
@@ -58,7 +58,7 @@ def one_run(problem: str, method: str, seed: int, path: Path) -> None:
         with case.workspace(seed) as workspace:
             named = {"sparring": None, "default": default_schedule(real_problem(workspace), BUDGET)}
             schedule = named.get(method, method)
-            answer = stages.run(workspace, schedule and str(schedule), None)
+            answer = sequence.run(workspace, schedule and str(schedule), None)
         run = {"design": answer.design, "interval": answer.interval, "schedule": answer.schedule}
     run["seconds"] = time.process_time() - started
     run["value"] = case.true_value(run["design"])

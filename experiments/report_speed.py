@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 
 from harness import parser, show, silence, table
 
-from sparring.pipeline.folder import JOURNAL
-from sparring.pipeline.journal import Entry, Journal
-from sparring.pipeline.tracking import Mirror
+from sparring.pipeline.storage.folder import JOURNAL
+from sparring.pipeline.storage.journal import Entry, Journal
+from sparring.pipeline.tracking.mirror import Mirror
 from sparring.simulators.protocol import Round
 from sparring.study.reader import parse_study
 

@@ -17,14 +17,15 @@ from typing import Any
 from harness import alone, in_parallel, parser, peak_gb, show, silence, table
 from rich.table import Table
 
-from sparring.pipeline import cli, stages
-from sparring.pipeline.journal import Journal
-from sparring.pipeline.options import Options
-from sparring.pipeline.paying import seeds_and_keys
-from sparring.pipeline.problems import real_problem
-from sparring.pipeline.records import AnswerRecord
-from sparring.pipeline.tracking import Mirror
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline import cli
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.spending.paying import seeds_and_keys
+from sparring.pipeline.spending.problems import real_problem
+from sparring.pipeline.stages import sequence
+from sparring.pipeline.storage.journal import Journal
+from sparring.pipeline.storage.records import AnswerRecord
+from sparring.pipeline.tracking.mirror import Mirror
 from sparring.schedules.schedule import default_schedule
 from sparring.simulators.imports import import_file
 from sparring.study.reader import load_study
@@ -93,7 +94,7 @@ def kills(count: int, folder: Path) -> dict[str, int]:
     """Kill all three stages, in as many runs as it takes. Processes fork with torch imported."""
     context, rng = multiprocessing.get_context("forkserver"), random.Random(0)
 
-    context.set_forkserver_preload(["sparring.pipeline.stages"])
+    context.set_forkserver_preload(["sparring.pipeline.stages.sequence"])
 
     def attempt(study: Path, seconds: float | None) -> bool:
         process = context.Process(target=_command, args=(study,))
@@ -131,7 +132,7 @@ def stage_three(workers: int, sleep: float, seed: int) -> tuple[float, float]:
         with open_workspace(study, Options(seed=seed, workers=workers)) as workspace:
             schedule = str(default_schedule(real_problem(workspace), study.budget))
             started = time.perf_counter()
-            answer = stages.optimize(workspace, schedule, None)
+            answer = sequence.optimize(workspace, schedule, None)
             return time.perf_counter() - started, truth(study.folder, answer.design.values())
 
 
@@ -152,7 +153,7 @@ def whole_run(inputs: int, rows: int) -> dict[str, float]:
     with TemporaryDirectory() as name:
         path, started = write_study(Path(name), inputs, rows, budget=20), time.perf_counter()
         with open_workspace(load_study(path), Options()) as workspace:
-            stages.run(workspace, None, None)
+            sequence.run(workspace, None, None)
     return {"seconds": time.perf_counter() - started, "peak_gb": peak_gb()}
 
 
@@ -171,7 +172,7 @@ def overhead(folder: Path, budget: int = 1000) -> dict[str, float]:
         started = time.perf_counter()
         mirror.sync()
         ready = time.perf_counter()
-        stages.optimize(workspace, "random", mirror)
+        sequence.optimize(workspace, "random", mirror)
         mirror.sync()
         return {
             "ms": 1000 * (time.perf_counter() - ready) / budget,

@@ -25,10 +25,10 @@ from testbed import BUDGET, CASES, HISTORY
 
 from sparring.examples.queue import model as queue
 from sparring.examples.warehouse import model as warehouse
-from sparring.pipeline import stages
-from sparring.pipeline.options import Options
-from sparring.pipeline.scaffold import EXAMPLES
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline.commands.scaffold import EXAMPLES
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.stages import sequence
 from sparring.seeds import derive
 from sparring.study.history import Row, write_history
 from sparring.study.reader import parse_study
@@ -136,7 +136,7 @@ def one_run(name: str, variant: str, schedule: str | None, seed: int) -> float:
             rows.append(Row(space.decode(x), outputs.pop("cost"), outputs))
         write_history(rows, study, study.history)
         with open_workspace(study, Options(Path(folder, "run"), seed), simulate) as workspace:
-            return graph.regret(stages.run(workspace, schedule, None).design)
+            return graph.regret(sequence.run(workspace, schedule, None).design)
 
 
 def summary(regrets: Sequence[float]) -> dict[str, float]:

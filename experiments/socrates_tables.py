@@ -16,11 +16,11 @@ from harness import in_parallel, parser, show, table
 from matplotlib.figure import Figure
 from rich.table import Table
 
-from sparring.pipeline import stages
-from sparring.pipeline.options import Options
-from sparring.pipeline.readings import trajectory
-from sparring.pipeline.scaffold import EXAMPLES
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline.commands.scaffold import EXAMPLES
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.stages import sequence
+from sparring.pipeline.storage.readings import trajectory
 from sparring.study.reader import load_study
 
 SYSTEMS = ("warehouse", "queue")
@@ -36,7 +36,7 @@ def one_run(system: str, schedule: str, seed: int) -> tuple[float, list[float | 
     """The true cost of the recommended design, and the best cost seen after each evaluation."""
     study = load_study(EXAMPLES / system / "study.toml").model_copy(update={"history": None})
     with TemporaryDirectory() as out, open_workspace(study, Options(Path(out), seed)) as workspace:
-        design = stages.run(workspace, schedule, None).design
+        design = sequence.run(workspace, schedule, None).design
         rounds = workspace.simulator.advance(None, design, FRESH_SEEDS, [""] * len(FRESH_SEEDS))
         cost = fmean(paid.state["cost"] for paid in rounds if paid.state)
         return cost, [point.best for point in trajectory(workspace.journal.entries(), study)]

@@ -22,9 +22,9 @@ import torch
 from botorch import test_functions
 from harness import parser, show, table
 
-from sparring.pipeline.options import Options
-from sparring.pipeline.scaffold import EXAMPLES
-from sparring.pipeline.workspace import Workspace, open_workspace
+from sparring.pipeline.commands.scaffold import EXAMPLES
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import Workspace, open_workspace
 from sparring.seeds import derive
 from sparring.simulators.imports import import_file
 from sparring.simulators.testbed import testbed_function
@@ -93,7 +93,7 @@ class Case:
 
     @contextmanager
     def workspace(self, seed: int) -> Iterator[Workspace]:
-        """A temporary run folder that holds the history of this seed, ready for `stages.run`."""
+        """A temporary run folder that holds the history of this seed, ready for `sequence.run`."""
         with TemporaryDirectory() as name:
             study = self.study.model_copy(update={"history": Path(name, "history.csv")})
             write_history(self.history(seed), study, study.history)

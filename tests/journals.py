@@ -2,10 +2,10 @@
 
 import random
 
-from sparring.pipeline.folder import JOURNAL, bind, identity
-from sparring.pipeline.journal import Entry, Journal
-from sparring.pipeline.plan import Plan
-from sparring.pipeline.records import (
+from sparring.pipeline.spending.plan import Plan
+from sparring.pipeline.storage.folder import JOURNAL, bind, identity
+from sparring.pipeline.storage.journal import Entry, Journal
+from sparring.pipeline.storage.records import (
     AnswerRecord,
     AttemptRecord,
     Band,

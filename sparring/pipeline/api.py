@@ -8,11 +8,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Literal
 
-from sparring.pipeline.options import Options
+from sparring.pipeline.setup.options import Options
 
 if TYPE_CHECKING:
-    from sparring.pipeline.records import AnswerRecord
-    from sparring.pipeline.workspace import Workspace
+    from sparring.pipeline.setup.workspace import Workspace
+    from sparring.pipeline.storage.records import AnswerRecord
     from sparring.study.spec import Study
 
 AnyPath = str | PathLike[str]
@@ -81,15 +81,15 @@ def run(
     out: AnyPath | None = None,
 ) -> Result:
     """Run a study file through all three stages, as `sparring run` does."""
-    from sparring.pipeline.overrides import read_study
+    from sparring.pipeline.setup.overrides import read_study
 
     options = Options(Path(out) if out else None, seed, workers=workers)
     return _run(read_study(Path(study), budget), options, schedule, None, tracked=True)
 
 
 def ask(study: AnyPath, *, seed: int | None = None, out: AnyPath | None = None) -> Trial | None:
-    """A design to run by hand, as `sparring ask` gives; `None` if there is none to give yet."""
-    from sparring.pipeline import by_hand
+    """A design to run by hand, as `sparring ask` gives; `None` if there is none yet."""
+    from sparring.pipeline.commands import by_hand
 
     with _workspace(study, seed, out) as workspace:
         entry = by_hand.ask(workspace, None)
@@ -107,7 +107,7 @@ def tell(
 
     The call that completes the budget returns the result.
     """
-    from sparring.pipeline import by_hand
+    from sparring.pipeline.commands import by_hand
 
     with _workspace(study, None, out) as workspace:
         answer = by_hand.tell(workspace, id, value)
@@ -117,7 +117,7 @@ def tell(
 def _workspace(
     study: AnyPath, seed: int | None, out: AnyPath | None
 ) -> "AbstractContextManager[Workspace]":
-    from sparring.pipeline.workspace import open_workspace
+    from sparring.pipeline.setup.workspace import open_workspace
     from sparring.study.reader import load_study
 
     return open_workspace(load_study(Path(study)), Options(Path(out) if out else None, seed))
@@ -134,12 +134,14 @@ def _run(
     function: Callable[..., object] | None,
     tracked: bool,
 ) -> Result:
-    from sparring.pipeline import stages
-    from sparring.pipeline.workspace import open_workspace
+    from sparring.pipeline.setup.workspace import open_workspace
+    from sparring.pipeline.stages import sequence
 
     with open_workspace(study, options, function) as workspace, ExitStack() as stack:
-        mirror = stack.enter_context(stages.mirrored(workspace, reported=True)) if tracked else None
-        return as_result(stages.run(workspace, schedule, mirror))
+        mirror = (
+            stack.enter_context(sequence.mirrored(workspace, reported=True)) if tracked else None
+        )
+        return as_result(sequence.run(workspace, schedule, mirror))
 
 
 def _spelled_out(entry: object) -> object:

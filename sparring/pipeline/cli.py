@@ -16,7 +16,7 @@ from sparring.pipeline.flags import Flags, with_flags
 from sparring.pipeline.output import Outcome
 
 if TYPE_CHECKING:
-    from sparring.pipeline.records import AnswerRecord
+    from sparring.pipeline.storage.records import AnswerRecord
 
 app = Typer(
     help="Optimise a noisy, costly simulator by practising on cheap replicas first.",
@@ -46,7 +46,7 @@ def init(
     folder: Annotated[Path | None, Argument(metavar="[DIR]", help="By default, its name.")] = None,
 ) -> None:
     """Copy an example study, to run or to change."""
-    from sparring.pipeline.scaffold import copy_example, examples
+    from sparring.pipeline.commands.scaffold import copy_example, examples
 
     if example is None:
         print(*(f"{name:18} {summary}" for name, summary in examples().items()), sep="\n")
@@ -60,10 +60,10 @@ def init(
 def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     """Go through all three stages. Run again, it resumes."""
     with flags.workspace() as workspace:
-        from sparring.pipeline import stages
+        from sparring.pipeline.stages import sequence
 
-        with stages.mirrored(workspace, reported=True) as mirror:
-            answer = stages.run(workspace, schedule, mirror)
+        with sequence.mirrored(workspace, reported=True) as mirror:
+            answer = sequence.run(workspace, schedule, mirror)
     return _answered(flags, answer)
 
 
@@ -72,8 +72,8 @@ def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
 def replicas(flags: Flags) -> Outcome:
     """Stage 1: fit replicas to what is known. It spends nothing."""
     with flags.workspace() as workspace:
-        from sparring.pipeline.fitting import fit_replicas
-        from sparring.pipeline.stages import mirrored
+        from sparring.pipeline.stages.fitting import fit_replicas
+        from sparring.pipeline.stages.sequence import mirrored
 
         with mirrored(workspace):
             record = fit_replicas(workspace)
@@ -86,8 +86,8 @@ def replicas(flags: Flags) -> Outcome:
 def schedule(flags: Flags) -> Outcome:
     """Stage 2: race schedules on the replicas. It spends nothing."""
     with flags.workspace() as workspace:
-        from sparring.pipeline.racing import choose_schedule
-        from sparring.pipeline.stages import mirrored
+        from sparring.pipeline.stages.racing import choose_schedule
+        from sparring.pipeline.stages.sequence import mirrored
 
         with mirrored(workspace):
             record = choose_schedule(workspace)
@@ -100,10 +100,10 @@ def schedule(flags: Flags) -> Outcome:
 def optimize(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     """Stage 3: spend the budget on the simulator."""
     with flags.workspace() as workspace:
-        from sparring.pipeline import stages
+        from sparring.pipeline.stages import sequence
 
-        with stages.mirrored(workspace, reported=True) as mirror:
-            answer = stages.optimize(workspace, schedule, mirror)
+        with sequence.mirrored(workspace, reported=True) as mirror:
+            answer = sequence.optimize(workspace, schedule, mirror)
     return _answered(flags, answer)
 
 
@@ -119,8 +119,12 @@ def compare(
 ) -> Outcome:
     """Run each of some schedules several times, on paired seeds."""
     with flags.workspace() as workspace:
-        from sparring.pipeline.comparing import compare_on_replicas, compare_on_simulator, table
-        from sparring.pipeline.stages import mirrored
+        from sparring.pipeline.commands.comparing import (
+            compare_on_replicas,
+            compare_on_simulator,
+            table,
+        )
+        from sparring.pipeline.stages.sequence import mirrored
 
         with mirrored(workspace):
             comparison = compare_on_replicas if on is Ground.replicas else compare_on_simulator
@@ -145,7 +149,7 @@ def simulate(
 
     parsed = parse_design(design, flags.read_study())
     with flags.workspace() as workspace:
-        from sparring.pipeline import simulating
+        from sparring.pipeline.commands import simulating
 
         measurement, text = simulating.simulate(workspace, parsed, replications)
     return Outcome(asdict(measurement), text)
@@ -156,7 +160,7 @@ def simulate(
 def ask(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     """Get a design to run by hand. Several may be pending."""
     with flags.workspace() as workspace:
-        from sparring.pipeline import by_hand
+        from sparring.pipeline.commands import by_hand
 
         if not (entry := by_hand.ask(workspace, schedule)):
             raise InputError(
@@ -181,7 +185,7 @@ def tell(
 ) -> Outcome:
     """Record the result of a design that was asked for."""
     with flags.workspace() as workspace:
-        from sparring.pipeline import by_hand
+        from sparring.pipeline.commands import by_hand
 
         answer = by_hand.tell(workspace, trial, by_hand.read_value(value))
     if answer:
@@ -198,7 +202,7 @@ def export(
 ) -> Outcome:
     """Write the run's evaluations as CSV, which reads back as history."""
     with flags.journal() as (study, journal):
-        from sparring.pipeline import exporting
+        from sparring.pipeline.commands import exporting
 
         path, rows = exporting.export(study, journal, file)
     return Outcome({"path": str(path), "rows": rows}, f"Wrote {rows} evaluations to {path}.")
@@ -226,13 +230,13 @@ def ui(
     ] = None,
 ) -> NoReturn:
     """Open the study's runs in MLflow's UI."""
-    from sparring.pipeline.ui import serve
+    from sparring.pipeline.commands.ui import serve
 
     serve(flags.read_study(), flags.out, port, others or ())
 
 
 def _answered(flags: Flags, answer: "AnswerRecord") -> Outcome:
-    from sparring.pipeline.summary import answer_text
+    from sparring.pipeline.stages.summary import answer_text
 
     _next("ui", flags)
     return Outcome(asdict(as_result(answer)), answer_text(flags.read_study(), answer))

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from sparring.pipeline.options import Options
 from sparring.pipeline.output import Outcome, results_only
+from sparring.pipeline.setup.options import Options
 
 if TYPE_CHECKING:
-    from sparring.pipeline.journal import Journal
-    from sparring.pipeline.workspace import Workspace
+    from sparring.pipeline.setup.workspace import Workspace
+    from sparring.pipeline.storage.journal import Journal
     from sparring.study.spec import Study
 
 
@@ -48,7 +48,7 @@ class Flags:
     ] = False
 
     def read_study(self) -> "Study":
-        from sparring.pipeline.overrides import read_study
+        from sparring.pipeline.setup.overrides import read_study
 
         return read_study(self.study, self.budget, self.llm_model, self.llm_url)
 
@@ -58,7 +58,7 @@ class Flags:
             self.read_study(),
             Options(self.out, self.seed, self.device, self.workers, self.cluster),
         )
-        from sparring.pipeline.workspace import open_workspace
+        from sparring.pipeline.setup.workspace import open_workspace
 
         with open_workspace(study, options) as workspace:
             yield workspace
@@ -66,7 +66,12 @@ class Flags:
     @contextmanager
     def journal(self) -> Iterator[tuple["Study", "Journal"]]:
         """For reading, which needs no lock and so works while a run goes on."""
-        from sparring.pipeline.folder import existing_journal, identity, refuse_changes, run_folder
+        from sparring.pipeline.storage.folder import (
+            existing_journal,
+            identity,
+            refuse_changes,
+            run_folder,
+        )
 
         study = self.read_study()
         with closing(existing_journal(run_folder(study, self.out))) as journal:

@@ -3,9 +3,9 @@ import csv
 import pytest
 
 import sparring
-from sparring.pipeline import by_hand
-from sparring.pipeline.options import Options
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline.commands import by_hand
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
 from sparring.study.history import read_history
 from sparring.study.reader import load_study
 from tests.command_line import Toy, sparring_json

@@ -5,15 +5,15 @@ import pytest
 import torch
 
 from sparring.errors import InputError
-from sparring.pipeline import stages
-from sparring.pipeline.campaign import Campaign
-from sparring.pipeline.fitting import fit_replicas, load_ensemble
-from sparring.pipeline.optimizing import spend
-from sparring.pipeline.options import Options
-from sparring.pipeline.overrides import read_study
-from sparring.pipeline.problems import raced_problem, real_problem
-from sparring.pipeline.scaffold import copy_example
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline.commands.scaffold import copy_example
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.overrides import read_study
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.spending.campaign import Campaign
+from sparring.pipeline.spending.problems import raced_problem, real_problem
+from sparring.pipeline.stages import sequence
+from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
+from sparring.pipeline.stages.optimizing import spend
 from sparring.schedules import heat
 from sparring.schedules.schedule import Schedule
 from tests.command_line import sparring as command
@@ -49,7 +49,7 @@ def chain(folder, a, failing=0, study=STUDY):
 
 def run(path, schedule, budget=None):
     with open_workspace(read_study(path, budget), Options()) as workspace:
-        return stages.run(workspace, schedule, None)
+        return sequence.run(workspace, schedule, None)
 
 
 @pytest.mark.parametrize("a", [0, 0.5, 0.8])
@@ -137,7 +137,7 @@ def test_the_designer_sees_each_state_and_a_larger_budget_pays_for_no_reply_twic
         for budget in (12, 24):
             study = read_study(chain(tmp_path, 0), budget, "m", server.url)
             with open_workspace(study, Options()) as workspace:
-                assert stages.run(workspace, "llm-designer", None).design == {"theta": 0.25}
+                assert sequence.run(workspace, "llm-designer", None).design == {"theta": 0.25}
                 entries = workspace.journal.entries()
     assert len(server.requests) == sum(entry.purpose == "search" for entry in entries)
     assert '"round": 2, "cost": ' in prompt_of(server.requests[2])
@@ -158,12 +158,9 @@ def test_the_supply_chain_goes_through_all_stages_with_rules(tmp_path):
 
 
 def test_a_typo_costs_five_rounds_and_a_failing_region_stops_nothing(tmp_path):
-    study = chain(tmp_path, 0.5, failing=1)
-    with pytest.raises(sparring.InputError, match="first 5 calls"):
-        sparring.run(study, schedule="random")
-    study = chain(tmp_path, 0.5, failing='(design["theta"] < 0.5)')
+    with pytest.raises(InputError, match="first 5 calls"):
+        run(chain(tmp_path, 0.5, failing=1), "random")
+    study = read_study(chain(tmp_path, 0.5, failing='(design["theta"] < 0.5)'), budget=300)
     for seed in range(4):
-        result = sparring.run(
-            study, schedule="random", budget=300, seed=seed, out=tmp_path / f"{seed}"
-        )
-        assert result.design["theta"] >= 0.5
+        with open_workspace(study, Options(tmp_path / str(seed), seed)) as workspace:
+            assert sequence.run(workspace, "random", None).design["theta"] >= 0.5

@@ -8,10 +8,10 @@ from contextlib import ExitStack
 
 import pytest
 
-from sparring.pipeline import stages
-from sparring.pipeline.options import Options
-from sparring.pipeline.records import RaceRecord
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.stages import sequence
+from sparring.pipeline.storage.records import RaceRecord
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.remote import Parcel
 from sparring.study.reader import load_study
@@ -55,7 +55,7 @@ def cluster(tmp_path):
 def run(toy, cluster):
     write_bowl_history(toy.folder, 10)
     with open_workspace(load_study(toy.study), Options(workers=2, cluster=cluster)) as workspace:
-        answer = stages.run(workspace, None, None)
+        answer = sequence.run(workspace, None, None)
         return answer.design, answer.estimate, workspace.journal.latest(RaceRecord).schedules
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from sparring.errors import InputError
-from sparring.pipeline import stages
-from sparring.pipeline.fitting import fit_replicas
-from sparring.pipeline.options import Options
-from sparring.pipeline.plan import Plan
-from sparring.pipeline.racing import choose_schedule
-from sparring.pipeline.records import RaceRecord
-from sparring.pipeline.workspace import open_workspace
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.spending.plan import Plan
+from sparring.pipeline.stages import sequence
+from sparring.pipeline.stages.fitting import fit_replicas
+from sparring.pipeline.stages.racing import choose_schedule
+from sparring.pipeline.storage.records import RaceRecord
 from sparring.schedules.preferences import fit_weights
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
@@ -55,9 +55,9 @@ def test_a_run_that_leaves_its_band_is_planned_again_and_resumes_the_same(tmp_pa
         if name == "broken":
             (toy.folder / "trap").touch()
             with pytest.raises(KeyboardInterrupt), opened(toy) as workspace:
-                stages.run(workspace, None, None)
+                sequence.run(workspace, None, None)
         with opened(toy) as workspace:
-            answer = stages.run(workspace, None, None)
+            answer = sequence.run(workspace, None, None)
             first, second = workspace.journal.records(RaceRecord)
         assert (first.replan, second.start, second.budget) == (None, 6, 12)
         assert "better than the" in second.replan
@@ -122,7 +122,7 @@ def test_the_study_sets_the_weights_or_the_llm_gives_preferences(tmp_path):
 def test_a_wrong_race_table_is_refused_before_the_pilot(tmp_path, line, cause):
     toy = Toy(tmp_path, tables=f'[simulator]\npython = "model.py:simulate"\n[race]\n{line}')
     with pytest.raises(InputError, match=cause), opened(toy) as workspace:
-        stages.run(workspace, None, None)
+        sequence.run(workspace, None, None)
     assert toy.calls() == []
 
 

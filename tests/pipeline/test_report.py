@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from sparring.llm.replies import Reply
-from sparring.pipeline.folder import bind, lock
 from sparring.pipeline.report.effects import estimate_effects
 from sparring.pipeline.report.findings import Findings
 from sparring.pipeline.report.writing import write_report
-from sparring.pipeline.workspace import AGENTS, RULES
+from sparring.pipeline.setup.workspace import AGENTS, RULES
+from sparring.pipeline.storage.folder import bind, lock
 from tests.browser import chromium
 from tests.journals import BOX, ODD, Written, bowl, odd_run, toy_study, whole_run
 

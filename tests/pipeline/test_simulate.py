@@ -2,7 +2,7 @@ import pytest
 from scipy import stats
 
 from sparring.errors import InputError
-from sparring.pipeline.scaffold import copy_example
+from sparring.pipeline.commands.scaffold import copy_example
 from sparring.study.designs import parse_design
 from sparring.study.reader import parse_study
 from tests.command_line import Toy, sparring, sparring_json

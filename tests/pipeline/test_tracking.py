@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from sparring.pipeline.mlflow_store import connect, prepare, quietly, sqlite_uri
 from sparring.pipeline.report.writing import write_report
-from sparring.pipeline.tracking import Mirror
+from sparring.pipeline.tracking.mirror import Mirror
+from sparring.pipeline.tracking.store import connect, prepare, quietly, sqlite_uri
 from tests.journals import ODD, Written, odd_run, toy_study, whole_run
 
 NAMES = [
@@ -23,8 +23,8 @@ NAMES = [
 ]
 SYNC = """
 import os, pathlib, sys
-from sparring.pipeline.journal import Journal
-from sparring.pipeline.tracking import Mirror
+from sparring.pipeline.storage.journal import Journal
+from sparring.pipeline.tracking.mirror import Mirror
 from sparring.study.reader import parse_study
 {before}
 study = parse_study({content!r})

@@ -18,8 +18,8 @@ from tests.journals import Written, whole_run
 
 SERVE = """
 import pathlib, sys
-from sparring.pipeline.overrides import read_study
-from sparring.pipeline.ui import serve
+from sparring.pipeline.setup.overrides import read_study
+from sparring.pipeline.commands.ui import serve
 study, *others = map(pathlib.Path, sys.argv[1:])
 serve(read_study(study), None, 0, others)
 """

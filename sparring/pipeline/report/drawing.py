@@ -11,7 +11,7 @@ from markupsafe import Markup
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from sparring.pipeline.plan import CONFIRMATION, PILOT
+from sparring.pipeline.spending.plan import CONFIRMATION, PILOT
 
 INK, MUTED, FAINT, ACCENT = "#1c2530", "#5a6572", "#e3e7ec", "#0072b2"
 WIDTH = 9.2

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sparring.gp.fit import GP, THOROUGH, Effort, fit_gp
-from sparring.pipeline.readings import as_row
 from sparring.pipeline.report.findings import Findings
+from sparring.pipeline.storage.readings import as_row
 from sparring.study.constraints import constraints_of
 from sparring.study.history import Row
 from sparring.study.space import Space

@@ -7,12 +7,12 @@ from itertools import pairwise
 from typing import Self
 
 from sparring.errors import InputError
-from sparring.pipeline.journal import Entry, Journal
-from sparring.pipeline.plan import Plan
-from sparring.pipeline.readings import Point, evaluations, trajectory
-from sparring.pipeline.records import AnswerRecord, RaceRecord, ReplicasRecord
-from sparring.pipeline.usage import Usage, usage
-from sparring.pipeline.workspace import AGENTS
+from sparring.pipeline.setup.workspace import AGENTS
+from sparring.pipeline.spending.plan import Plan
+from sparring.pipeline.storage.journal import Entry, Journal
+from sparring.pipeline.storage.readings import Point, evaluations, trajectory
+from sparring.pipeline.storage.records import AnswerRecord, RaceRecord, ReplicasRecord
+from sparring.pipeline.storage.usage import Usage, usage
 from sparring.study.history import Row, read_history
 from sparring.study.spec import Design, Study
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sparring.gp.scaling import tame
-from sparring.pipeline.readings import Point
-from sparring.pipeline.records import RaceRecord
 from sparring.pipeline.report.drawing import INK, MUTED, WIDTH, Look, label
 from sparring.pipeline.report.findings import Findings, Stretch
+from sparring.pipeline.storage.readings import Point
+from sparring.pipeline.storage.records import RaceRecord
 
 BAND, MEDIAN, ALARM = "#dbe7f1", "#7f9db8", "#b34700"
 MOST_MARKS = 2000

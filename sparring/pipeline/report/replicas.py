@@ -15,8 +15,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.path import Path
 
-from sparring.pipeline.records import ReplicasRecord
 from sparring.pipeline.report.drawing import ACCENT, INK, MUTED, WIDTH, label
+from sparring.pipeline.storage.records import ReplicasRecord
 from sparring.study.skeleton import Skeleton
 
 Edge = tuple[str, str]

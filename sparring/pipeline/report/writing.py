@@ -7,14 +7,14 @@ from uuid import uuid4
 import jinja2
 
 from sparring.pipeline import terminal
-from sparring.pipeline.journal import Journal
 from sparring.pipeline.report.drawing import as_svg, house_style, looks
 from sparring.pipeline.report.effects import estimate_effects
 from sparring.pipeline.report.findings import Findings, phases
 from sparring.pipeline.report.panels import MOST_PANELS, draw_effects
 from sparring.pipeline.report.progress import draw_progress
 from sparring.pipeline.report.replicas import MOST_EDGES, draw_predictions, draw_skeletons, votes
-from sparring.pipeline.tracked import REPORT
+from sparring.pipeline.storage.journal import Journal
+from sparring.pipeline.tracking.tracked import REPORT
 from sparring.study.spec import Study
 
 

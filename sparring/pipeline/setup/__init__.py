@@ -1,0 +1,1 @@
+"""A study, opened for one command."""

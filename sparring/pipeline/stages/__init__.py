@@ -1,0 +1,1 @@
+"""The three stages, and the order in which a run goes through them."""

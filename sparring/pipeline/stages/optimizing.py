@@ -1,0 +1,139 @@
+"""Stage three: spend the real budget."""
+
+import math
+
+from sparring.algorithms.conclusion import conclude
+from sparring.algorithms.elite import eligible
+from sparring.errors import InputError
+from sparring.pipeline import terminal
+from sparring.pipeline.setup.workspace import Workspace
+from sparring.pipeline.spending.campaign import Campaign
+from sparring.pipeline.spending.paying import Payer, require_success
+from sparring.pipeline.storage.journal import Entry
+from sparring.pipeline.storage.readings import as_row
+from sparring.pipeline.storage.records import AnswerRecord, RaceRecord
+from sparring.pipeline.tracking.mirror import Mirror
+from sparring.schedules.schedule import Schedule, default_schedule
+
+
+def adopt_schedule(campaign: Campaign, requested: str | None) -> None:
+    """Bring the plan up to the study's budget. What it already holds stands."""
+    workspace, plan, problem = campaign.workspace, campaign.plan, campaign.problem
+    budget = workspace.study.budget
+    if campaign.committed > budget:
+        raise InputError(
+            f"{workspace.folder} has already committed {campaign.committed}, more than the budget "
+            f"of {budget}. Raise the budget, or start a new run in another folder with --out."
+        )
+    if budget == plan.budget:
+        if requested and requested != plan.requested:
+            terminal.warn(
+                f"This run keeps its schedule, {plan.schedule}. To use {requested}, "
+                "raise the budget, or start a new run in another folder with --out."
+            )
+        return
+    shrunk = budget < plan.budget
+    rest = budget - (campaign.committed if shrunk else plan.budget)
+    race = None if requested else workspace.journal.latest(RaceRecord)
+    if race and plan.shares and (race.replan or race.id == plan.race or race.start < plan.budget):
+        race = None  # It has been followed already, or was for budget that has been planned since.
+    if shrunk and plan.shares and rest:
+        schedule = Schedule.of(plan.remainder(campaign.committed).phases, rest)
+    elif race:
+        schedule = Schedule.parse(race.winner, rest, problem)
+    elif plan.shares and requested in (None, plan.requested):
+        schedule = Schedule.of(plan.shares[-1:], rest)
+    elif requested:
+        schedule = Schedule.parse(requested, rest, problem)
+    else:
+        schedule = default_schedule(problem, rest)
+    # A band says nothing of a run that starts from other data, or has another budget.
+    predicted = race and (race.start, race.budget) == (campaign.committed, rest)
+    plan.race = race.id if race and predicted else None
+    plan.requested = requested or plan.requested
+    campaign.follow(schedule, instead=shrunk)
+
+
+def spend(
+    campaign: Campaign, title: str, mirror: Mirror | None = None, pause: int | None = None
+) -> None:
+    """Run the plan to its end, or until `pause` is spent."""
+    workspace = campaign.workspace
+    study, workers = workspace.study, workspace.options.workers
+    spent = campaign.paid
+    best = Best(workspace)
+    for entry in campaign.entries:
+        best.consider(entry)
+
+    with terminal.progress(title) as update, workspace.workers() as simulator:
+
+        def count() -> None:
+            nonlocal spent
+            spent += 1
+            update(spent / campaign.plan.budget, f"{spent} of {study.budget} spent. {best}")
+
+        payer = Payer(workspace, simulator, campaign.entries, count)
+        while campaign.pending or campaign.archive.spent < (pause or math.inf):
+            if not (batch := campaign.pending or campaign.propose(workers)):
+                break
+            payer.pay(batch)
+            campaign.absorb()
+            for entry in batch:
+                best.consider(entry)
+            if mirror:
+                mirror.sync_if_due()
+
+
+class Best:
+    """The best evaluation so far, luck included; or where a chain stands, if there is none."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._study = workspace.study
+        self._loss = math.inf
+        self._text = ""
+
+    def consider(self, entry: Entry) -> None:
+        row = as_row(entry, self._study)
+        if not entry.finished or row.value is None:
+            return
+        loss = self._study.objective.sign * row.value
+        if entry.evaluation and loss < self._loss:
+            self._loss = loss
+            self._text = (
+                f"Best so far: {terminal.number(row.value)} at {terminal.assignments(row.design)}"
+            )
+        elif math.isinf(self._loss):
+            self._text = f"Now at {terminal.assignments(row.design)}"
+
+    def __str__(self) -> str:
+        return self._text
+
+
+def answer(campaign: Campaign) -> AnswerRecord:
+    """Conclude a run whose plan is done. An answer stands until more is spent."""
+    workspace, journal, problem = campaign.workspace, campaign.journal, campaign.problem
+    record = journal.latest(AnswerRecord)
+    if record and record.spent == campaign.archive.spent:
+        return record
+    require_success(journal, campaign.entries, after=1)
+    campaign.finish()
+    if not eligible(problem.space, campaign.archive).any():
+        raise InputError(
+            f"A budget of {workspace.study.budget} gave {campaign.plan.schedule} no successful "
+            f"evaluation; one takes {problem.rounds} rounds. Raise the budget with --budget."
+        )
+    design, loss, confirmed_by = conclude(problem, campaign.archive)
+    sign = workspace.study.objective.sign
+    estimate = sign * loss.mean or 0.0  # never -0
+    past = [row.value for row in workspace.history if row.value is not None]
+    record = AnswerRecord(
+        design=problem.space.decode(design),
+        estimate=estimate,
+        interval=(estimate - loss.margin, estimate + loss.margin),
+        schedule=str(campaign.plan.schedule),
+        spent=campaign.archive.spent,
+        confirmed_by=confirmed_by,
+        history_best=min(past, key=lambda value: sign * value, default=None),
+    )
+    journal.add_record(record)
+    return record
