@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,8 +28,8 @@ MOST_BORROWED = 10
 """Noise that the search saw is not believed beyond this multiple of the fresh runs' own."""
 MODELLED = 15
 """From this many losses, a model can tell their noise from their trend."""
-SMOOTH = 1e-3
-"""The share of the losses' variance below which a model's scatter hides no noise that matters."""
+SMOOTH = 0.05
+"""The share of the losses' spread below which a model's misses hide no noise that matters."""
 
 
 def recommend(problem: Problem, archive: Archive) -> Tensor:
@@ -48,12 +49,15 @@ def recommend(problem: Problem, archive: Archive) -> Tensor:
 def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]:
     """The recommended design, its expected loss, and the number of fresh rounds behind that."""
     if not problem.chain and noiseless(problem, archive):
-        exact = eligible(problem.space, archive)[0]
-        exact[archive.iterates] = False
-        row = archive.y[0].masked_fill(~exact, torch.inf).argmin()
+        row = _lowest(problem, archive)
         return archive.x[0, row], Estimate(archive.y[0, row].item(), 0.0), 0
     measured = measurements(archive)
     fresh = [loss for result in measured for loss in _finite(result.losses)]
+    if not fresh and len(archive) >= (problem.space.size or math.inf) and not problem.chain:
+        # The budget went on trying a small space whole, and a model must not smooth its best away.
+        row, ranking = _lowest(problem, archive), rank(problem, archive)
+        luck = (ranking.mean[0, row] - archive.y[0, row]).abs() + 2 * ranking.noise[0]
+        return archive.x[0, row], Estimate(archive.y[0, row].item(), luck.item()), 0
     design = measured[0].query.design[0] if fresh else recommend(problem, archive)[0]
     if len(fresh) < 2:
         return design, _unconfirmed(problem, archive, design, fresh), 0
@@ -62,6 +66,13 @@ def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]
     searched = len(archive) - len(measured)
     before = replace(archive, x=archive.x[:, :searched], y=archive.y[:, :searched])
     return design, guarded_mean(fresh, rank(problem, before).noise.item()), len(fresh)
+
+
+def _lowest(problem: Problem, archive: Archive) -> Tensor:
+    """The row of the best evaluation that was really made."""
+    made = eligible(problem.space, archive)[0]
+    made[archive.iterates] = False
+    return archive.y[0].masked_fill(~made, torch.inf).argmin()
 
 
 def _unconfirmed(
@@ -112,8 +123,12 @@ def noiseless(problem: Problem, archive: Archive) -> bool:
 
 
 def _smooth(problem: Problem, archive: Archive) -> bool:
-    gp = fit_gp(problem.space.features(archive.x), archive.y)
-    return bool(gp.posterior.kernel.noise < SMOOTH)
+    """Whether each design's loss follows closely from those of the other designs."""
+    _, rows = np.unique(archive.x[0].cpu().numpy(), axis=0, return_index=True)
+    y = archive.y[:, rows]
+    predicted, _ = fit_gp(problem.space.features(archive.x[:, rows]), y).leave_one_out()
+    miss, spread = ((y - guess).abs().nanmedian() for guess in (predicted, y.nanmedian()))
+    return bool(miss <= SMOOTH * spread)
 
 
 def settled(archive: Archive) -> bool:

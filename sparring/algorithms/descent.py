@@ -6,6 +6,7 @@ own root mean square, so that one pair serves every study.
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import torch
@@ -39,6 +40,7 @@ class Descent(Algorithm):
         """The last iterate around which nothing failed."""
         self._burnt = torch.zeros_like(self._loss, dtype=torch.bool)
         self.squared_slopes = archive.y.new_zeros(archive.runs)
+        self._screen = Screen(problem, archive)
         self._countable = not problem.chain and self.space.size is not None
         """Whether there are few designs, so that none is repeated, and none is made up."""
         levels = self.theta.new_tensor(self.space.levels)
@@ -61,6 +63,12 @@ class Descent(Algorithm):
     @property
     def answer(self) -> Tensor:
         """The last iterate, unless failures have shown that an untried one may not work."""
+        archive = self.archive
+        if archive.results[-1].query.rounds is None:
+            # Evaluations are screened, so θ itself may have strayed where they fail.
+            latest = archive.y.isfinite().cumsum(dim=1).argmax(dim=1)
+            worked = archive.x[torch.arange(archive.runs), latest]
+            return torch.where(archive.y.isnan().any(dim=1, keepdim=True), worked, self.theta)
         return torch.where(self._burnt[:, None], self._sound, self.theta)
 
     def direction(self, rng: torch.Generator) -> Tensor:
@@ -74,11 +82,11 @@ class Descent(Algorithm):
         if self._rounds and lost.any():
             theta = torch.where(lost, self.space.sample((len(theta),), rng), theta)
         queries = self.probe(theta, self.radius * self.direction(rng))
-        for index, query in enumerate(queries if self._countable else ()):
-            new = Screen(self.problem, self.archive).pick(
-                query.design[:, None], rng, queries[:index]
-            )
-            queries[index] = new
+        if queries[0].rounds is None and (self._countable or self.archive.y.isnan().any()):
+            for index, query in enumerate(queries):
+                design = self._screen.pick(query.design[:, None], rng, queries[:index]).design
+                twin = query.twin and not design.equal(queries[0].design)
+                queries[index] = replace(query, design=design, twin=twin)
         return queries
 
     def observe(self, design: Tensor, loss: Tensor, rounds: int) -> None:

@@ -123,8 +123,8 @@ def test_escapes_when_everything_has_failed(name):
 
 def test_copes_with_a_constant_objective(name):
     problem = cube(2)
-    tried = drive(ALGORITHMS[name](problem, empty(problem, 2)), lambda x: 0 * bowl(x) + 7, 15)
-    assert distinct(tried) == [15, 15]
+    tried = drive(ALGORITHMS[name](problem, empty(problem, 2)), lambda x: 0 * bowl(x) + 7, 16)
+    assert distinct(tried) == [16, 16]
 
 
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
@@ -157,8 +157,13 @@ def test_resumes_from_the_results_alone(name):
     problem = problem_of(MIXED, thorough=True)
     unbroken, resumed = (ALGORITHMS[name](problem, history(problem, patchy, 1, 14)) for _ in "ab")
     drive(unbroken, patchy, 6, batch=2)
+    asks = []
     for result in unbroken.archive.results:
-        tell(resumed, [result.query], patchy)
+        if not result.query.twin:
+            asks.append([])
+        asks[-1].append(result.query)
+    for queries in asks:
+        tell(resumed, queries, patchy)
     assert torch.equal(ask(resumed)[0].design, ask(unbroken)[0].design)
 
 

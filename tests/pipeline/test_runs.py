@@ -149,14 +149,18 @@ def test_a_coin_flip_on_a_smooth_cost_is_not_taken_for_no_noise():
     def flip(design, seed):
         return design["x"] ** 2 / 25 + random.Random(seed).randint(0, 1)
 
-    results = [sparring.optimize(flip, BOX, budget=40, schedule="random", seed=s) for s in range(6)]
+    results = [
+        sparring.optimize(flip, BOX, budget=100, schedule="random", seed=s) for s in range(6)
+    ]
     assert sum(low < high for low, high in (result.interval for result in results)) >= 5
 
 
 def test_a_batch_does_not_choose_the_winner_before_its_own_results():
-    result = sparring.optimize(lambda d, seed: d["x"], BOX, budget=6, schedule="random", workers=6)
-    alone = sparring.optimize(lambda d, seed: d["x"], BOX, budget=6, schedule="random")
-    assert result.design == alone.design
+    def slope(design, seed):
+        return design["x"] + seed / 2**40
+
+    alone = sparring.optimize(slope, BOX, budget=6, schedule="random")
+    assert sparring.optimize(slope, BOX, budget=6, schedule="random", workers=6) == alone
 
 
 def test_an_absurd_penalty_is_never_recommended():

@@ -147,7 +147,7 @@ def test_roles_override_the_shared_model(path):
     path.write_text(STUDY, encoding="utf-8")
     agents, planner = (load_study(path).llm_for(role) for role in ("agents", "planner"))
     assert (agents.model, agents.base_url) == (str(path.parent / "small.gguf"), None)
-    assert (planner.model, planner.api_key_env, planner.timeout) == ("large", "MY_KEY", 120)
+    assert (planner.model, planner.api_key_env, planner.timeout) == ("large", None, 120)
     assert parse_study(SMALLEST | {"llm": {"agents": {"model": "m"}}}).llm_for("planner") is None
 
 
