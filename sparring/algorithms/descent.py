@@ -68,7 +68,7 @@ class Descent(Algorithm):
             # Evaluations are screened, so θ itself may have strayed where they fail.
             latest = archive.y.isfinite().cumsum(dim=1).argmax(dim=1)
             worked = archive.x[torch.arange(archive.runs), latest]
-            return torch.where(archive.y.isnan().any(dim=1, keepdim=True), worked, self.theta)
+            return torch.where(self._screen.risk()(self.theta[:, None]) > 0, worked, self.theta)
         return torch.where(self._burnt[:, None], self._sound, self.theta)
 
     def direction(self, rng: torch.Generator) -> Tensor:
