@@ -6,15 +6,14 @@ import reprlib
 import shutil
 import signal
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sparring.simulators.functions import in_turn
 from sparring.simulators.outputs import MAX_ERROR, checked, failed
 from sparring.simulators.programs import run_program
-from sparring.simulators.protocol import Round, State
+from sparring.simulators.protocol import Round, RoundByRound, State
 from sparring.study.limits import MAX_OUTPUT
 from sparring.study.spec import Study
 
@@ -22,7 +21,7 @@ _PLACE = ("simulator", "command")
 
 
 @dataclass(frozen=True)
-class CommandSimulator:
+class CommandSimulator(RoundByRound):
     """Runs the program once a round, in the study's folder and with no shell."""
 
     command: tuple[str, ...]
@@ -31,16 +30,7 @@ class CommandSimulator:
     stop: threading.Event = field(default_factory=threading.Event)
     """Setting it ends the calls in progress, which raise Interrupted."""
 
-    def advance(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seeds: Sequence[int],
-        keys: Sequence[str],
-    ) -> Iterator[Round]:
-        return in_turn(self._play, state, design, seeds)
-
-    def _play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
         request = json.dumps({"design": dict(design), "seed": seed}) + "\n"
         try:
             ended = run_program(self.command, request, self.study.folder, self.timeout, self.stop)

@@ -1,5 +1,6 @@
 """The one interface to a real system. A plain simulator is a chain of one round with no state."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -29,3 +30,23 @@ class Simulator(Protocol):
         After a failed round the chain goes on from the state before it. A round's key names it in
         the journal, for the LLM replies that it pays for. Several threads may call this at once.
         """
+
+
+class RoundByRound(ABC):
+    """A simulator whose rounds can only be played one after another."""
+
+    @abstractmethod
+    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round: ...
+
+    def advance(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seeds: Sequence[int],
+        keys: Sequence[str],
+    ) -> Iterator[Round]:
+        for seed in seeds:
+            outcome = self.play(state, design, seed)
+            if outcome.state is not None:
+                state = outcome.state
+            yield outcome

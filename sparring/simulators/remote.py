@@ -2,15 +2,14 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
 
-from sparring.simulators.functions import in_turn
-from sparring.simulators.protocol import Round, Simulator, State
+from sparring.simulators.protocol import Round, RoundByRound, Simulator, State
 from sparring.simulators.workers import open_workers
 from sparring.study.limits import MAX_SOURCE_BYTES
 from sparring.study.spec import Study
@@ -60,18 +59,12 @@ class Parcel:
 
 
 @dataclass(frozen=True)
-class RemoteSimulator:
+class RemoteSimulator(RoundByRound):
     call: Callable[[State | None, Mapping[str, Any], int], Round]
     """Has `play` run elsewhere."""
 
-    def advance(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seeds: Sequence[int],
-        keys: Sequence[str],
-    ) -> Iterator[Round]:
-        return in_turn(self.call, state, design, seeds)
+    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+        return self.call(state, design, seed)
 
 
 _opened: dict[tuple[str, int], tuple[Simulator, ExitStack]] = {}

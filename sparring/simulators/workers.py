@@ -4,7 +4,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import Pipe
 from queue import SimpleQueue
@@ -15,11 +15,11 @@ import cloudpickle
 from sparring.errors import InputError
 from sparring.llm.client import LLM
 from sparring.simulators.command import CommandSimulator, how_it_ended
-from sparring.simulators.functions import FunctionSimulator, in_turn
+from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.outputs import failed
 from sparring.simulators.programs import POLL, give_up_if, process_group
-from sparring.simulators.protocol import Round, Simulator, State
+from sparring.simulators.protocol import Round, RoundByRound, Simulator, State
 from sparring.study.spec import Study
 
 # Not multiprocessing's spawn, which would run the user's script again in every worker.
@@ -59,7 +59,7 @@ def _pack(study: Study, function: Callable[..., object] | None) -> bytes:
         ) from None
 
 
-class _Pool:
+class _Pool(RoundByRound):
     """Lends each round to whichever worker is idle."""
 
     def __init__(self, simulator: bytes, count: int) -> None:
@@ -75,16 +75,7 @@ class _Pool:
         for worker in self._workers:
             worker.load()
 
-    def advance(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seeds: Sequence[int],
-        keys: Sequence[str],
-    ) -> Iterator[Round]:
-        return in_turn(self._play, state, design, seeds)
-
-    def _play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
         worker = self._idle.get()
         try:
             give_up_if(self._stop)

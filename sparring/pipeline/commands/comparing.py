@@ -59,7 +59,7 @@ def compare_on_simulator(
     workspace: Workspace, texts: Sequence[str], seeds: int
 ) -> ComparisonRecord:
     """Each run has a full budget, and a journal of its own under `compare/`."""
-    workspace.simulator  # noqa: B018
+    workspace.check_simulator()
     schedules, budget = _parse(workspace, texts), workspace.study.budget
     total = len({*schedules}) * seeds * budget
     terminal.say(

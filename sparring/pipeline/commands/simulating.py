@@ -38,7 +38,7 @@ def simulate(
     study = workspace.study
     count = replications or (1 if study.chain else REPLICATIONS)
     with workspace.apart(f"simulate/{fingerprint(design)}", workspace.seed) as own:
-        own.simulator  # noqa: B018
+        own.check_simulator()
         announce_agents(own, count * study.rounds)
         entries = _measure(own, design, count)
         measurement = _measurement(study, design, entries)

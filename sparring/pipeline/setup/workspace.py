@@ -86,6 +86,10 @@ class Workspace:
             bind(self.journal, {AGENTS: Path(entry.model).name if entry else RULES})
         return simulator
 
+    def check_simulator(self) -> None:
+        """Refuse a simulator that cannot be opened, or is not the one that the journal knows."""
+        _ = self.simulator
+
     def workers(self) -> AbstractContextManager[Simulator]:
         """The simulator, ready for as many calls at once as there are workers."""
         simulator = self.simulator

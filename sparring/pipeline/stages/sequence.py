@@ -80,7 +80,7 @@ def open_campaign(workspace: Workspace, schedule: str | None) -> Campaign:
     journal = workspace.journal
     told = sum(entry.finished for entry in journal.entries())
     if workspace.has_simulator or told < workspace.study.budget:
-        workspace.simulator  # noqa: B018
+        workspace.check_simulator()
         forget_failures(journal)
     if schedule is not None:
         parsed = Schedule.parse(schedule, workspace.study.budget, real_problem(workspace))
