@@ -72,7 +72,8 @@ def truth(folder: Path, values: Any) -> float:
 
 
 def _command(study: Path) -> None:
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     sys.argv = ["sparring", "run", str(study)]
     cli.main()
 
