@@ -47,16 +47,22 @@ def simulate(design, seed):
 
 
 def write_study(
-    folder: Path, inputs: int, rows: int, budget: int, sleep: float = 0, seed: int = 0
+    folder: Path,
+    inputs: int,
+    rows: int,
+    budget: int,
+    sleep: float = 0,
+    seed: int = 0,
+    noise: float = NOISE,
 ) -> Path:
     """A rippled bowl whose lowest value is 0, with a history of uniform random designs."""
     folder.mkdir(exist_ok=True)
-    (folder / "model.py").write_text(MODEL.format(sleep=sleep, noise=NOISE))
+    (folder / "model.py").write_text(MODEL.format(sleep=sleep, noise=noise))
     names, rng = [f"x{index}" for index in range(inputs)], random.Random(seed)
     designs = [[rng.random() for _ in names] for _ in range(rows)]
     lines = [
         [*names, "objective"],
-        *([*x, truth(folder, x) + rng.gauss(0, NOISE)] for x in designs),
+        *([*x, truth(folder, x) + rng.gauss(0, noise)] for x in designs),
     ]
     (folder / "history.csv").write_text("\n".join(",".join(map(str, line)) for line in lines))
     box = "".join(f"{name} = {{ low = 0, high = 1 }}\n" for name in names)
@@ -167,8 +173,10 @@ def size() -> dict[str, Any]:
 
 
 def overhead(folder: Path, budget: int = 1000) -> dict[str, float]:
-    """Milliseconds an evaluation, with a simulator and an algorithm that take next to none."""
-    with open_workspace(load_study(write_study(folder, 5, 0, budget)), Options()) as workspace:
+    """Milliseconds an evaluation of a random search. With no noise, little goes on confirming."""
+    with open_workspace(
+        load_study(write_study(folder, 5, 0, budget, noise=0)), Options()
+    ) as workspace:
         mirror = Mirror(workspace.study, workspace.journal)
         started = time.perf_counter()
         mirror.sync()
