@@ -164,7 +164,7 @@ def plot(result: dict[str, Any], path: Path) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--budget", type=int, default=600)
+    options.add_argument("--budget", type=int, default=2000)
     options.add_argument("--seeds", type=int, default=20)
     options.add_argument("--races", type=int, default=1, help="how many pilots to race on")
     options.add_argument("--long-run", type=int, default=400, help="rounds behind a true cost")
