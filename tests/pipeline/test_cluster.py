@@ -1,13 +1,16 @@
 """A real Dask scheduler and two worker processes, on loopback."""
 
 import json
+import os
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
+import distributed
 import pytest
 
+from sparring.pipeline.setup.cluster import Cluster
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
 from sparring.pipeline.stages import sequence
@@ -68,6 +71,27 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_race_and_result(tmp_path, 
     assert run(there, address) == run(here, None)
     assert sorted(worker.poll() or 0 for worker in workers) == [-9, 0]
     assert len(there.calls()) == len(here.calls()) + 1
+
+
+def test_a_finished_call_is_not_made_again_when_its_worker_dies(tmp_path, cluster, monkeypatch):
+    address, workers = cluster
+    toy, fetch = Toy(tmp_path, "return 2 * x"), distributed.Future.result
+
+    def fetch_too_late(future):
+        while not future.done():
+            time.sleep(0.01)
+        [holder] = future.client.who_has([future])[future.key]
+        pid = future.client.run(os.getpid, workers=[holder])[holder]
+        [worker] = [worker for worker in workers if worker.pid == pid]
+        worker.kill()
+        worker.wait()
+        return fetch(future)
+
+    monkeypatch.setattr(distributed.Future, "result", fetch_too_late)
+    with closing(Cluster(address)) as dask, dask.simulator(load_study(toy.study)) as simulator:
+        [outcome] = simulator.advance(None, {"x": 2, "y": 0}, [1], [""])
+    assert outcome.state == {"cost": 4}
+    assert len(toy.calls()) == 1
 
 
 def test_the_studys_python_goes_to_a_machine_that_lacks_it(tmp_path):

@@ -1,8 +1,9 @@
 """An existing Dask cluster. It computes; the journal stays with this process."""
 
 import logging
+import pickle
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -56,21 +57,26 @@ class Cluster:
         run, parcel = uuid4().hex, self._keep(remote.Parcel.of(study))
 
         def call(state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+            receipt = ["sparring", run, uuid4().hex]
+
             # Dask looks for its own keys and tasks inside containers, but not inside a closure.
             def play(parcel: remote.Parcel) -> Round:
-                return remote.play(run, parcel, state, design, seed)
+                return _once(receipt, lambda: remote.play(run, parcel, state, design, seed))
 
             with self._explained():
                 try:
                     return self._client.submit(play, parcel, pure=False).result()
                 except KilledWorker:
                     return failed("every worker of the cluster that ran this call died")
+                finally:
+                    self._client.set_metadata(receipt, None)
 
         try:
             yield remote.RemoteSimulator(call)
         finally:
             with suppress(Exception):  # The scheduler may be gone.
                 self._client.run(remote.release, run, on_error="ignore")
+                self._client.set_metadata(["sparring", run], None)
 
     def run_heats(self, jobs: Sequence[tuple[Heat, Schedule]]) -> list[Trace]:
         """A heat is sent once, and the workers that hold it share its prefixes."""
@@ -95,6 +101,19 @@ class Cluster:
             yield
         except (OSError, CancelledError) as error:
             raise Interrupted(f"the cluster at {self._address} is not working: {error}") from None
+
+
+def _once(receipt: list[str], play: Callable[[], Round]) -> Round:
+    """Leave a round with the scheduler: Dask runs a task again if its worker dies holding it."""
+    from distributed import get_client
+
+    client = get_client()
+    if kept := client.get_metadata(receipt, None):
+        paid: Round = pickle.loads(kept)
+    else:
+        paid = play()
+        client.set_metadata(receipt, pickle.dumps(paid))
+    return paid
 
 
 _racing = threading.Lock()
