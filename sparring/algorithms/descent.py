@@ -28,6 +28,8 @@ class Descent(Algorithm):
 
     paired: ClassVar[bool] = True
     """Whether a slope comes from two branches on the same seed."""
+    recency: ClassVar[int] = 0
+    """Iteration k weighs about k to this power in an average (Shamir and Zhang, 2013)."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
@@ -39,7 +41,8 @@ class Descent(Algorithm):
         self._sound = self.theta
         """The last iterate around which nothing failed."""
         self._burnt = torch.zeros_like(self._loss, dtype=torch.bool)
-        self.squared_slopes = archive.y.new_zeros(archive.runs)
+        self._mean_square = archive.y.new_zeros(archive.runs)
+        """Of the slopes."""
         self._screen = Screen(problem, archive)
         self._countable = not problem.chain and self.space.size is not None
         """Whether there are few designs, so that none is repeated, and none is made up."""
@@ -59,6 +62,16 @@ class Descent(Algorithm):
         """
         exponent = 0.75 if self.paired and self.problem.coupled else 1 / 6
         return self.bins.clamp(min=RADIUS / (1 + self.iteration) ** exponent)
+
+    @property
+    def pace(self) -> float:
+        """ηₖ."""
+        return STEP / self.iteration
+
+    @property
+    def weight(self) -> float:
+        """The share of the latest iteration in an average over all of them."""
+        return (self.recency + 1) / (self.recency + self.iteration)
 
     @property
     def answer(self) -> Tensor:
@@ -106,6 +119,7 @@ class Descent(Algorithm):
         of the two losses is a failure the step leads away from it, and if both are it leads back.
         """
         width, rise = self.radius * (2 if self.paired else 1), loss - reference
+        self.iteration += 1
         slope = self._standardised(rise.nan_to_num() / width.mean(dim=-1))
         slope += loss.isnan().to(slope) - reference.isnan().to(slope)
         gradient = self.space.d**0.5 * slope[:, None].to(span) * span / width  # (6), (15)
@@ -114,18 +128,17 @@ class Descent(Algorithm):
         self.theta = torch.where(
             (loss.isnan() & reference.isnan())[:, None], self._sound, self.theta
         )
-        self.iteration += 1
-        self._move(-(STEP / self.iteration * gradient).clamp(-RADIUS, RADIUS))  # (9)
+        self._move(-(self.pace * gradient).clamp(-RADIUS, RADIUS))  # (9)
 
     def finish(self) -> None:
         if self._rounds and not self._countable:
             self.archive.hand_on(self.space.project(self.answer), self._loss)
 
     def _standardised(self, slope: Tensor) -> Tensor:
-        most = OUTLIER * (self.squared_slopes / max(self.iteration, 1)).sqrt()
+        most = OUTLIER * self._mean_square.sqrt()
         slope = torch.where(most > 0, slope.clamp(-most, most), slope)
-        self.squared_slopes = self.squared_slopes + slope.square()
-        return (slope / (self.squared_slopes / (self.iteration + 1)).sqrt()).nan_to_num()
+        self._mean_square = self._mean_square + self.weight * (slope.square() - self._mean_square)
+        return (slope / self._mean_square.sqrt()).nan_to_num()
 
     def _move(self, step: Tensor) -> None:
         """Project the step, but let an integer drift within its bin, or it would never leave it."""

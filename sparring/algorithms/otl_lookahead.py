@@ -23,20 +23,21 @@ OPENING = 8
 """A horizon that is always affordable, and is used until some memory has been measured."""
 RECALLED = 32
 """How many of the archive's paths, the longest, give the first measure of the memory."""
-PERSISTENT = 0.8
-"""Steps keep to one way if the moving average of their directions is this long."""
-AVERAGING = 3
-"""Iterate k weighs about k to this power in the answer (Shamir and Zhang, 2013)."""
+STEP, SLOWING = 0.2, 0.6
+"""ηₖ = STEP / k^SLOWING. Averaged iterates can afford long steps (Polyak and Juditsky, 1992)."""
 
 
 class LookaheadOnTrajectory(OnTrajectory):
     """Like otl, but follows each trial for as long as the chain remembers, so sees slow effects."""
 
+    recency = 3
+
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         self.memory = Memory(*archive.y.new_zeros(2, archive.runs))
         self._average = self.theta
-        self._heading = torch.zeros_like(self.theta)
+        self._probed: list[Tensor] = []
+        """The unit directions of the steps in this sweep of d."""
         for result in sorted(archive.results, key=lambda result: result.cost)[-RECALLED:]:
             self.memory.add(result.losses)
 
@@ -55,9 +56,20 @@ class LookaheadOnTrajectory(OnTrajectory):
         return (room / 2).clamp(radius / (1 + self.iteration) ** 0.5, radius).maximum(self.bins)
 
     @property
+    def pace(self) -> float:
+        return float(STEP / self.iteration**SLOWING)
+
+    @property
     def answer(self) -> Tensor:
         """With so few steps the last one is still long, and an average is far less noisy."""
         return self._average
+
+    def direction(self, rng: torch.Generator) -> Tensor:
+        """Of length 1, and at right angles to the rest of its sweep, so that no step is wasted."""
+        direction = super().direction(rng)
+        for probed in self._probed:
+            direction = direction - probed * (direction * probed).sum(dim=1, keepdim=True)
+        return normalize(direction, dim=1)
 
     def probe(self, theta: Tensor, shift: Tensor) -> list[Query]:
         """The trajectory goes on from the end of a branch, so no round is spent on θ itself."""
@@ -71,13 +83,8 @@ class LookaheadOnTrajectory(OnTrajectory):
         settled = torch.stack([plus.losses, minus.losses])[..., plus.cost // 2 :]
         middle = (plus.query.design + minus.query.design) / 2
         self.observe(middle, settled.nanmean(dim=(0, 2)), plus.cost)
-        before = self.theta
-        self.descend(plus.query.design - minus.query.design, *settled.nanmean(dim=2))
-        self._hasten(self.theta - before)
-        weight = (AVERAGING + 1) / (AVERAGING + self.iteration)
-        self._average = self._average.lerp(super().answer, weight)
-
-    def _hasten(self, step: Tensor) -> None:
-        """Steps that keep to one way are too short, so forget the steep slopes behind that."""
-        self._heading = self._heading.lerp(normalize(step, dim=1, eps=1e-30), 0.1)
-        self.squared_slopes[self._heading.norm(dim=1) > PERSISTENT] /= 2
+        span = plus.query.design - minus.query.design
+        self.descend(span, *settled.nanmean(dim=2))
+        swept = self.iteration % self.space.d == 0
+        self._probed = [] if swept else [*self._probed, normalize(span, dim=1)]
+        self._average = self._average.lerp(super().answer, self.weight)
