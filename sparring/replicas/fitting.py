@@ -90,7 +90,9 @@ def _assemble(
     if start is not None:
         shocks = noise.draw(1, NOISY_ROUNDS, rng)[0, :, :-1]
         dynamics = Dynamics.measure(network, chosen.weights, features, start, shocks)
-    roughness = Roughness.around(features, misfit)
+    missed = residuals[1, :, -1]
+    scatter = noise.sd[-1] * noise.gain(table.measured[:, -1] - missed)
+    roughness = Roughness.matching(misfit, features, missed, scatter)
     return Model(network, table.scale, noise, roughness, _readout(study, table), dynamics)
 
 

@@ -1,74 +1,143 @@
 """What the fit missed, invented anew for each replica.
 
 A fit to a few dozen rows is smoother than the system, which flatters model-based search. So each
-replica adds a random field as large as the held-out misfit. Its frequencies are Cauchy, as for
-the exponential kernel, which is far rougher than the one that Bayesian optimisation assumes.
+replica adds a random field as large as the held-out misfit, of two kinds of term that Bayesian
+optimisation does not expect. Waves have Cauchy frequencies, as for the exponential kernel, which
+makes them rough at every scale. Walls rise towards an input's bounds, as costs do where a user has
+put the bounds well to either side of the best value.
+
+A field is then bent to agree with the residuals (Matheron's rule; Wilson et al., 2020). A design
+that was good in the data is therefore good on every replica, and they differ where no one has been.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 from torch import Tensor
 
 from sparring.seeds import derive
 
-WAVES = 32
+FEWEST_WAVES = 64
 LENGTHS = (0.5, 2.0)
 """The range of a replica's length scale, in standard deviations of a feature."""
-MOST_GROWTH = 2.0
+WIDTHS = (0.04, 0.25)
+"""The range of the share of an input's span over which a wall falls by a factor of e."""
+SLACK = 0.2
+"""How far a field may miss a noiseless residual, as a share of its size."""
+FREE_OFFSET = 10.0
+CALIBRATIONS = 8
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The functions that a field is a weighted sum of."""
+
+    frequencies: Tensor
+    """`… × f × waves`."""
+    phases: Tensor
+    """`… × 1 × waves`."""
+    width: Tensor
+    """`… × 1 × 1`."""
+
+    @classmethod
+    def draw(cls, designs: Tensor, rng: torch.Generator) -> "Terms":
+        """Half of the waves cross all features. The rest follow one, like a missed main effect."""
+        features, waves = designs.shape[1], max(FEWEST_WAVES, 2 * len(designs))
+        directions = torch.randn(features, waves, generator=rng)
+        axes = torch.randint(features, (waves // 2,), generator=rng)
+        directions[:, : waves // 2] *= torch.arange(features)[:, None] == axes
+        directions[:, waves // 2 :] /= math.sqrt(features)
+        stretch = 1 / torch.randn(waves, generator=rng).abs().clamp(min=0.02)
+        phases = 2 * math.pi * torch.rand(1, waves, generator=rng)
+        return cls(directions * stretch / _between(*LENGTHS, rng), phases, _between(*WIDTHS, rng))
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """`… × m × f` to the waves; each feature's two walls, and two that all share; a plane."""
+        waves = (features @ self.frequencies + self.phases).cos_()
+        place = (features / math.sqrt(12) + 0.5).clamp(0, 1)
+        low, high = (-place / self.width).exp(), ((place - 1) / self.width).exp()
+        shared = low.sum(-1, keepdim=True), high.sum(-1, keepdim=True)
+        return torch.cat([waves, low, high, *shared, features, torch.ones_like(shared[0])], -1)
+
+    def prior(self, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Weights for a field of size 1, half waves and half walls; and how far each may move."""
+        features, waves = self.frequencies.shape
+        unit = torch.cat(
+            [
+                torch.randn(waves, generator=rng),
+                torch.empty(2 * features + 2).exponential_(generator=rng),
+                torch.zeros(features + 1),
+            ]
+        )
+        wall = (4 * features * float(self.width)) ** -0.5
+        spreads = [waves**-0.5] * waves + [wall] * (2 * features + 2) + [features**-0.5] * features
+        spread = torch.tensor([*spreads, FREE_OFFSET])
+        return unit * spread, spread
+
+
+@dataclass(frozen=True)
+class Fields:
+    """One field a run."""
+
+    terms: Terms
+    weights: Tensor
+    """`runs × terms × 1`."""
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """`runs × m × f` to levels `runs × m`."""
+        return (self.terms(features) @ self.weights)[..., 0]
 
 
 @dataclass(frozen=True)
 class Roughness:
     size: float
-    """The field's standard deviation, in levels, at the distance `gap` from the data."""
-    anchors: Tensor
-    """`n × f`: the features of the designs in the data, where the field vanishes."""
-    gap: float
-    """The usual distance from one of those designs to the next."""
+    """The scale of a field before it meets the data, in levels."""
+    features: Tensor
+    """`n × f`: of the rows of the data."""
+    residuals: Tensor
+    """`n`: what the fit leaves of their levels."""
+    noise: Tensor
+    """`n`: the standard deviation of the noise in those."""
 
     @classmethod
-    def around(cls, features: Tensor, size: float) -> "Roughness":
-        anchors = features.unique(dim=0)
-        if len(anchors) == 1:
-            return cls(size, anchors, 1.0)
-        nearest = torch.cdist(anchors.double(), anchors.double()).fill_diagonal_(math.inf).amin(1)
-        return cls(size, anchors, max(float(nearest.mean()), 1e-3))
+    def matching(
+        cls, misfit: float, features: Tensor, residuals: Tensor, noise: Tensor
+    ) -> "Roughness":
+        """Of the size at which a field, given all other designs, is as unsure as the fit was."""
+        designs = features.unique(dim=0)
+        rng = torch.Generator().manual_seed(0)
+        doubts = [_doubt(designs, rng) for _ in range(CALIBRATIONS)] if len(designs) > 1 else [1.0]
+        return cls(misfit / math.sqrt(fmean(doubts)), features, residuals, noise)
 
-    def fields(self, seeds: Sequence[int]) -> "Fields":
+    def fields(self, seeds: Sequence[int]) -> Fields:
         """One field a seed. They are drawn on the CPU, so that every device gets the same."""
-        waves = [_waves(self.anchors.shape[1], seed) for seed in seeds]
-        frequencies, phases = (
-            torch.stack(each).to(self.anchors) for each in zip(*waves, strict=True)
-        )
-        return Fields(self, frequencies, phases)
+        drawn = map(self._field, seeds)
+        *terms, weights = (torch.stack(part).to(self.features) for part in zip(*drawn, strict=True))
+        return Fields(Terms(*terms), weights)
+
+    def _field(self, seed: int) -> tuple[Tensor, ...]:
+        rng = torch.Generator().manual_seed(derive(seed, "roughness"))
+        rows, terms = len(self.features), Terms.draw(self.features, rng)
+        weights, spread = (self.size * each.double() for each in terms.prior(rng))
+        basis, noise = terms(self.features.to(terms.phases)).double(), self.noise.cpu().double()
+        miss = self.residuals.cpu() - basis @ weights - noise * torch.randn(rows, generator=rng)
+        gain = (basis * spread.square()).T
+        covariance = basis @ gain + (noise.square() + (SLACK * self.size) ** 2 + 1e-30).diag()
+        weights += gain @ torch.linalg.solve(covariance, miss)
+        return terms.frequencies, terms.phases, terms.width, weights[:, None]
 
 
-@dataclass(frozen=True)
-class Fields:
-    """Random Fourier features: `frequencies[runs, f, waves]` and `phases[runs, 1, waves]`."""
-
-    roughness: Roughness
-    frequencies: Tensor
-    phases: Tensor
-
-    def __call__(self, features: Tensor) -> Tensor:
-        """`runs × m × f` to levels `runs × m`."""
-        field = torch.baddbmm(self.phases, features, self.frequencies).cos_().sum(-1)
-        distance = torch.cdist(features.flatten(0, 1), self.roughness.anchors).amin(1)
-        growth = (distance / self.roughness.gap).clamp(max=MOST_GROWTH).view_as(field)
-        return field * growth * (self.roughness.size * math.sqrt(2 / WAVES))
+def _doubt(designs: Tensor, rng: torch.Generator) -> float:
+    """The mean leave-one-out variance of a field of size 1."""
+    terms = Terms.draw(designs, rng)
+    basis = (terms(designs.to(terms.phases)) * terms.prior(rng)[1]).double()
+    covariance = basis @ basis.T + SLACK**2 * torch.eye(len(designs))
+    return float(covariance.inverse().diag().reciprocal().mean()) - SLACK**2
 
 
-def _waves(features: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Half of the waves cross all features. The rest follow one, as a missed main effect does."""
-    rng = torch.Generator().manual_seed(derive(seed, "roughness"))
-    length = LENGTHS[0] * (LENGTHS[1] / LENGTHS[0]) ** torch.rand((), generator=rng)
-    directions = torch.randn(features, WAVES, generator=rng)
-    axes = torch.randint(features, (WAVES // 2,), generator=rng)
-    directions[:, : WAVES // 2] *= torch.arange(features)[:, None] == axes
-    directions[:, WAVES // 2 :] /= math.sqrt(features)
-    stretch = 1 / torch.randn(WAVES, generator=rng).abs().clamp(min=0.02)
-    return directions * stretch / length, 2 * math.pi * torch.rand(1, WAVES, generator=rng)
+def _between(low: float, high: float, rng: torch.Generator) -> Tensor:
+    """`1 × 1`, log-uniform."""
+    return low * (high / low) ** torch.rand(1, 1, generator=rng)

@@ -71,17 +71,41 @@ def test_repeated_designs_tell_roughness_from_noise():
     assert replicas(ensemble, 32).truth(fresh).std(0).mean() > 0.3
 
 
-def test_roughness_vanishes_at_the_data_and_grows_away_from_them():
-    roughness = Roughness.around(torch.tensor([[0.0], [1.0]]), size=0.5)
-    points = torch.tensor([[0.0], [1.5], [2.0], [9.0]]).expand(2000, -1, -1)
-    spread = roughness.fields(range(2000))(points).std(0)
-    assert spread.tolist() == pytest.approx([0, 0.25, 0.5, 1.0], abs=0.05)
+def rough(points, residuals, noise, at, count=1000):
+    """`count × len(at)` draws of fields of size 1 in one feature, whose bounds are ±√3."""
+    column = torch.tensor(points)[:, None]
+    roughness = Roughness(1.0, column, torch.tensor(residuals), torch.full((len(points),), noise))
+    return roughness.fields(range(count))(torch.tensor(at)[:, None].expand(count, -1, -1))
+
+
+def test_fields_agree_at_the_data_and_differ_away_from_them():
+    fields = rough([-1.0, -0.5], [0.7, -0.7], 0.0, at=[-1.0, -0.5, 1.0])
+    assert fields.mean(0)[:2].tolist() == pytest.approx([0.7, -0.7], abs=0.1)
+    assert fields.std(0)[:2].max() < 0.25
+    assert fields.std(0)[2] > 1
+
+
+def test_noisy_residuals_are_believed_as_their_mean_deserves():
+    fields = rough([0.0] * 16, [3.0, -1.0] * 8, 2.0, at=[0.0])
+    assert float(fields.mean()) == pytest.approx(1, abs=0.06)
+    assert float(fields.std()) == pytest.approx(2 / math.sqrt(16), rel=0.1)
+
+
+def test_a_bound_that_no_row_is_near_is_more_likely_bad_than_good():
+    fields = rough([-0.3, 0.3], [0.0, 0.0], 0.0, at=[-math.sqrt(3), math.sqrt(3)])
+    assert (fields > 0).float().mean() > 0.75
 
 
 def test_roughness_is_that_of_a_random_walk_not_of_a_smooth_function():
-    fields = Roughness.around(torch.tensor([[0.0]]), size=1.0).fields(range(500))
-    here, near, farther = fields(torch.tensor([[5.0], [5.1], [5.2]]).expand(500, -1, -1)).T
-    assert (farther - here).var() / (near - here).var() < 2.5  # a smooth function gives 4
+    here, near, farther = rough([-1.0], [0.0], 0.0, at=[0.0, 0.1, 0.2]).T
+    assert (farther - here).var() / (near - here).var() < 2.6  # a smooth function gives 4
+
+
+def test_many_rows_do_not_smooth_away_what_no_fit_can_follow():
+    x = uniform(250, 3).repeat(2, 1)
+    ensemble = fit_declared(*box(3), x, (200 * x.sum(1)).sin())
+    fresh = uniform(100, 3, seed=5).expand(8, -1, -1)
+    assert replicas(ensemble, 8).truth(fresh).std(0).mean() == pytest.approx(0.5**0.5, rel=0.5)
 
 
 def test_a_saved_ensemble_comes_back_the_same(ensemble, tmp_path):
