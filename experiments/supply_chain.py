@@ -166,7 +166,7 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--budget", type=int, default=2000)
     options.add_argument("--seeds", type=int, default=20)
-    options.add_argument("--races", type=int, default=1, help="how many pilots to race on")
+    options.add_argument("--races", type=int, default=5, help="how many pilots to race on")
     options.add_argument("--long-run", type=int, default=400, help="rounds behind a true cost")
     options.add_argument("--processes", type=int)
     options.add_argument("--llm-model")

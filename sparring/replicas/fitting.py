@@ -92,7 +92,9 @@ def _assemble(
         dynamics = Dynamics.measure(network, chosen.weights, features, start, shocks)
     missed = residuals[1, :, -1]
     scatter = noise.sd[-1] * noise.gain(table.measured[:, -1] - missed)
-    roughness = Roughness.matching(misfit, features, missed, scatter)
+    # A round's misfit is mostly its state's, so it says little of the gaps between designs.
+    rough = Roughness.matching if dynamics is None else Roughness
+    roughness = rough(misfit, features, missed, scatter)
     return Model(network, table.scale, noise, roughness, _readout(study, table), dynamics)
 
 

@@ -65,9 +65,14 @@ class Schedule:
         return ",".join(f"{name}:{size}" for name, size in self.phases)
 
 
-def default_schedule(problem: Problem, budget: int) -> Schedule:
-    """What runs unless a race finds something better."""
-    if problem.chain and budget < 4 * (problem.space.d + 1) * problem.rounds:
+def default_schedule(problem: Problem, budget: int, *, regular: bool = False) -> Schedule:
+    """What runs unless a race finds something better.
+
+    A chain is `regular` if replicas can predict its next round. Then slopes along one trajectory
+    can be trusted, and they cost far fewer rounds than whole evaluations do.
+    """
+    sloped = regular and not any(problem.space.levels)
+    if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):
         return Schedule.of([("otl-lookahead" if budget >= LOOKAHEAD_ROUNDS else "otl", 1)], budget)
     return Schedule.of([("bo-graph" if problem.internals else "bo-trust", 1)], budget)
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from sparring.algorithms.protocol import Problem
 from sparring.errors import InputError
-from sparring.schedules.schedule import Schedule
+from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.study.reader import parse_study
 from sparring.study.space import Space
 
@@ -50,3 +50,19 @@ def test_a_schedule_spends_its_budget_exactly_and_reads_back(shares, budget):
     schedule = Schedule.of(shares, budget)
     assert schedule.budget == budget
     assert Schedule.parse(str(schedule), budget, PROBLEM) == schedule
+
+
+@pytest.mark.parametrize(
+    ("integer", "budget", "regular", "expected"),
+    [
+        (False, 300, False, "otl"),
+        (False, 700, False, "otl-lookahead"),
+        (False, 5000, False, "bo-trust"),
+        (False, 5000, True, "otl-lookahead"),
+        (True, 5000, True, "bo-trust"),
+    ],
+)
+def test_a_chain_follows_slopes_when_it_must_or_can_trust_them(integer, budget, regular, expected):
+    study = parse_study({"budget": 9, "inputs": {"x": {"low": 0, "high": 9, "integer": integer}}})
+    chain = Problem(Space(study), chain=True, rounds=100)
+    assert str(default_schedule(chain, budget, regular=regular)) == f"{expected}:{budget}"

@@ -119,8 +119,10 @@ def hold_race(
     planner: Planner = numeric
     if workspace.planner:
         planner = LLMPlanner(workspace.planner, study, len(archive), numeric, fallbacks.append)
-    incumbent = _incumbent(standing, problem, budget)
     unsure = doubt(workspace, ensemble)
+    incumbent = _carried_over(standing, problem, budget) or default_schedule(
+        problem, budget, regular=not unsure
+    )
     effort = BRIEF if unsure else effort
     expected = len(numeric.algorithms) + effort.most_proposals
 
@@ -191,14 +193,14 @@ def _entrants(problem: Problem, among: Collection[str], requested: Collection[st
     ]
 
 
-def _incumbent(standing: str | None, problem: Problem, budget: int) -> Schedule:
-    """The last race's winner, if these replicas can run it; or else the default."""
+def _carried_over(standing: str | None, problem: Problem, budget: int) -> Schedule | None:
+    """The last race's winner, if these replicas can run it."""
     if standing:
         try:
             return Schedule.parse(standing, budget, problem)
         except InputError as error:
             terminal.warn(f"The default schedule takes the place of the standing {error}.")
-    return default_schedule(problem, budget)
+    return None
 
 
 def _attempt_record(attempt: Attempt) -> AttemptRecord:
