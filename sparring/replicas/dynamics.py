@@ -48,12 +48,17 @@ class Dynamics:
         unsettled = (path[..., -1] - path[:, -1:, -1]).abs().mean(0) > SETTLED
         return cls(start, int(unsettled.sum()) + 1, shocks - shocks.mean(0))
 
-    def steady_losses(self, network: Network, weights: Tensor, features: Tensor) -> Tensor:
-        """Levels `n × samples` of the long-run loss: settle, then take two antithetic paths."""
+    def steady_state(self, network: Network, weights: Tensor, features: Tensor) -> Tensor:
+        """Levels `n × s`: where the chain settles without noise."""
         n = len(features)
         state, calm = self.start.expand(n, -1), self.start.new_zeros(n, 1, len(self.start))
         for _ in range(self.settling):
             state = roll_out(network, weights, features, state, calm)[:, 0, :-1]
+        return state
+
+    def steady_losses(self, network: Network, weights: Tensor, features: Tensor) -> Tensor:
+        """Levels `n × samples` of the long-run loss: settle, then take two antithetic paths."""
+        n, state = len(features), self.steady_state(network, weights, features)
         paths = [
             roll_out(network, weights, features, state, sign * self.shocks.expand(n, -1, -1))
             for sign in (1, -1)

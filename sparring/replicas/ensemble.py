@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sparring.errors import InputError
@@ -40,6 +41,20 @@ class Ensemble:
     @property
     def has_state(self) -> bool:
         return self.model.dynamics is not None
+
+    @property
+    def drift(self) -> float:
+        """How far a chain settles from the states that were seen, in their standard deviations.
+
+        It is the most over the members, the designs in the data and the numbers in the state.
+        """
+        model, designs = self.model, self.model.roughness.features.unique(dim=0)
+        if model.dynamics is None:
+            return 0.0
+        weights = torch.eye(len(self.weights)).to(designs).repeat_interleave(len(designs), 0)
+        features = designs.repeat(len(self.weights), 1)
+        states = model.dynamics.steady_state(model.network, weights, features)
+        return max(states.abs().flatten().tolist(), default=0.0)
 
     def mix(self, weights: Tensor, seeds: Sequence[int]) -> Replica:
         """One replica for each row of `weights[runs, K]`, which depends on that and its seed."""

@@ -12,7 +12,7 @@ from sparring.pipeline.setup.workspace import open_workspace
 from sparring.pipeline.spending.campaign import Campaign
 from sparring.pipeline.spending.problems import raced_problem, real_problem
 from sparring.pipeline.stages import sequence
-from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
+from sparring.pipeline.stages.fitting import doubt, fit_replicas, load_ensemble
 from sparring.pipeline.stages.optimizing import spend
 from sparring.schedules import heat
 from sparring.schedules.schedule import Schedule
@@ -89,6 +89,19 @@ def test_a_race_on_replicas_sees_that_one_round_is_too_short(replicas):
     assert short.designs.median() == pytest.approx(1 / 6, abs=0.08)
     assert far.designs.median() == pytest.approx(0.5, abs=0.1)
     assert (short.final - far.final).mean() == pytest.approx(2 * (1 / 3) ** 2, abs=0.1)
+
+
+def test_a_long_run_far_beyond_the_states_seen_is_not_acted_on(tmp_path):
+    study = chain(tmp_path, 0.98)  # A pilot moves s a little from 0.5, but it would settle at θ.
+    calm = CHAIN.format(a=0.98, failing=0).replace("else 0)", "else 0.5)").replace("0.1)", "0.001)")
+    (tmp_path / "chain.py").write_text(calm)
+    with open_workspace(read_study(study), Options()) as workspace:
+        campaign = Campaign(workspace)
+        campaign.add_pilot(120)
+        spend(campaign, "Pilot")
+        ensemble = load_ensemble(workspace, fit_replicas(workspace))
+        assert ensemble.r2 > 0.9
+        assert "far from any that were seen" in doubt(workspace, ensemble)
 
 
 def test_a_long_race_is_that_of_the_same_shares_scaled_down(replicas, monkeypatch):

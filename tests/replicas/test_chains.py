@@ -98,3 +98,10 @@ def test_a_saved_chain_comes_back_the_same(tmp_path):
     ensemble = fit_chain(trajectory(0.5))
     ensemble.save(tmp_path)
     assert torch.equal(mean_truth(Ensemble.load(tmp_path, SPACE), GRID), mean_truth(ensemble, GRID))
+
+
+def test_drift_is_how_far_the_steady_state_lies_from_the_states_seen():
+    data = trajectory(0.8, rounds=300, noise=0.02)
+    states = data.after[:, 0]
+    farthest = (data.x[:, 0] - states.mean()).abs().max() / states.std()  # s settles at θ
+    assert fit_chain(data).drift == pytest.approx(float(farthest), rel=0.15)

@@ -21,6 +21,7 @@ from sparring.study.observations import Observations
 LEAST_EVALUATIONS = 8
 LEAST_ROUNDS = 30
 LEAST_R2 = 0.3
+MOST_DRIFT = 5.0
 
 
 class Evidence:
@@ -88,6 +89,13 @@ def draw_for_search(workspace: Workspace) -> None:
 
 def doubt(workspace: Workspace, ensemble: Ensemble) -> str | None:
     """Why a race on these replicas says too little to act on, if it does."""
+    if ensemble.drift > MOST_DRIFT:
+        return "in the long run some replicas reach states far from any that were seen"
+    return blindness(workspace, ensemble)
+
+
+def blindness(workspace: Workspace, ensemble: Ensemble) -> str | None:
+    """Why the replicas cannot predict even one evaluation or round, if they cannot."""
     if not ensemble.r2 >= LEAST_R2:
         return f"the replicas explain little of the data (held-out R² is under {LEAST_R2})"
     if any(PRIVATE in state for *_, state in steps(workspace.journal.entries())):

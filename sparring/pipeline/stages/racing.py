@@ -13,7 +13,7 @@ from sparring.pipeline import terminal
 from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.campaign import Campaign
 from sparring.pipeline.spending.problems import raced_problem, real_problem
-from sparring.pipeline.stages.fitting import Evidence, doubt, fingerprint, load_ensemble
+from sparring.pipeline.stages.fitting import Evidence, blindness, doubt, fingerprint, load_ensemble
 from sparring.pipeline.stages.scoring import score_weights
 from sparring.pipeline.storage.records import (
     AttemptRecord,
@@ -119,10 +119,9 @@ def hold_race(
     planner: Planner = numeric
     if workspace.planner:
         planner = LLMPlanner(workspace.planner, study, len(archive), numeric, fallbacks.append)
+    default = default_schedule(problem, budget, regular=not blindness(workspace, ensemble))
+    incumbent = _carried_over(standing, problem, budget) or default
     unsure = doubt(workspace, ensemble)
-    incumbent = _carried_over(standing, problem, budget) or default_schedule(
-        problem, budget, regular=not unsure
-    )
     effort = BRIEF if unsure else effort
     expected = len(numeric.algorithms) + effort.most_proposals
 
