@@ -141,10 +141,9 @@ def tables(result: dict[str, Any]) -> Iterator[Table]:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    tuning = [name for name, case in CASES.items() if not case.set_aside]
-    options.add_argument("--problems", nargs="+", choices=CASES, default=tuning)
+    options.add_argument("--problems", nargs="+", choices=CASES, default=[*CASES])
     options.add_argument("--histories", type=int, default=2)
-    options.add_argument("--runs", type=int, default=24, help="of each schedule, in reality")
+    options.add_argument("--runs", type=int, default=16, help="of each schedule, in reality")
     options.add_argument("--replicas", type=int, default=REPLICAS)
     options.add_argument("--processes", type=int, default=2)
     flags = options.parse_args()
