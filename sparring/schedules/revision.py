@@ -16,6 +16,8 @@ TRAINING = 0.6
 GENERALISATION_GAP = 0.05  # ε_gap
 REAL_GAIN = 0.02
 """The least gain that is worth leaving the standing schedule for."""
+CLEAR_GAIN = 3.5
+"""In standard errors. A challenger is the best of some twenty schedules, so two come by luck."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ class Revision:
 
 
 def holds(validation: Score, test: Score) -> bool:
-    """Whether a gain shows on both sets, matters, and is beyond two standard errors together."""
+    """Whether a gain shows on both sets, matters, and is clear on the two together."""
     error = float(np.hypot(validation.error, test.error)) / 2
     pooled = (validation.mean + test.mean) / 2
-    return min(validation.mean, test.mean) > 0 and pooled > max(2 * error, REAL_GAIN)
+    return min(validation.mean, test.mean) > 0 and pooled > max(CLEAR_GAIN * error, REAL_GAIN)

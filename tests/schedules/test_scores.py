@@ -39,4 +39,5 @@ def test_only_a_gain_that_is_clear_on_both_sets_holds():
     assert holds(Score(0.10, 0.02), Score(0.08, 0.02))
     assert not holds(Score(0.30, 0.02), Score(-0.01, 0.02))
     assert not holds(Score(0.10, 0.10), Score(0.08, 0.10))
+    assert not holds(Score(0.10, 0.05), Score(0.08, 0.05))
     assert not holds(Score(0.001, 0.0), Score(0.001, 0.0))
