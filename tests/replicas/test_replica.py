@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -22,7 +23,8 @@ def ensemble():
 
 def draws(ensemble, design, count=4000):
     """Noisy losses and internals of one replica at one design, and its truth."""
-    replica = ensemble.mix(ensemble.weights.expand(count, -1), [0] * count)
+    one = ensemble.mix(ensemble.weights[None], [0])
+    replica = replace(one, weights=one.weights.expand(count, -1))
     designs = torch.tensor(design).expand(count, -1)
     _, losses, internals = replica.advance(None, designs, 1, rng())
     return losses[:, 0], internals, replica.truth(designs[:, None])[0, 0]
