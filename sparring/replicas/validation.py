@@ -30,8 +30,15 @@ class Candidate:
 
 
 def assign_folds(table: Table) -> Tensor:
-    """Each row's fold. The table is shuffled already."""
-    return torch.arange(len(table), device=table.x.device) % FOLDS
+    """Each row's fold. The table is shuffled already.
+
+    Repeats of a design share a fold, or each would give its twins away; but not if the designs
+    are too few to fill the folds.
+    """
+    seen: dict[tuple[float, ...], int] = {}
+    designs = [seen.setdefault(tuple(row), len(seen)) for row in table.given.tolist()]
+    groups = designs if len(seen) >= FOLDS else range(len(table))
+    return torch.tensor(groups, device=table.x.device) % FOLDS
 
 
 def cross_validate(

@@ -50,6 +50,20 @@ def test_pure_noise_is_not_explained():
     assert fit(*box(10), uniform(40, 10), normal(40)).r2 < 0.1
 
 
+def test_a_repeated_design_does_not_predict_its_own_twins():
+    luck = normal(20).repeat(4)  # Each design has a level of its own, which no other foretells.
+    ensemble = fit(*box(6), uniform(20, 6).repeat(4, 1), luck + 0.1 * normal(80, seed=2))
+    assert max(ensemble.r2, ensemble.gp_r2) < 0.1
+    assert ensemble.noise == pytest.approx(0.1, rel=0.3)
+
+
+def test_a_few_designs_are_learnt_from_their_repeats():
+    study, space = box(0, inputs={"rule": {"choices": list("abc")}})
+    x = space.sobol(30, 0)
+    y = torch.tensor([0.0, 5, 1])[(x[:, 0] * 3).long()] + 0.1 * normal(30)
+    assert fit_declared(study, space, x, y).r2 > 0.99
+
+
 @pytest.mark.parametrize(("reported", "least"), [(1.0, 0.95), (0.5, 0.85), (0.0, 0.5)])
 def test_a_true_skeleton_beats_the_gp_however_few_internals_are_reported(reported, least):
     x, fresh = uniform(40, 6), uniform(300, 6, seed=5)
