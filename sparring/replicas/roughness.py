@@ -109,8 +109,10 @@ class Roughness:
         """Of the size at which a field, given all other designs, is as unsure as the fit was."""
         designs = features.unique(dim=0)
         rng = torch.Generator().manual_seed(0)
-        doubts = [_doubt(designs, rng) for _ in range(CALIBRATIONS)] if len(designs) > 1 else [1.0]
-        return cls(misfit / math.sqrt(fmean(doubts)), features, residuals, noise)
+        variance = 1.0
+        if len(designs) > 1:
+            variance = fmean(_held_out_variance(designs, rng) for _ in range(CALIBRATIONS))
+        return cls(misfit / math.sqrt(variance), features, residuals, noise)
 
     def fields(self, seeds: Sequence[int]) -> Fields:
         """One field a seed. They are drawn on the CPU, so that every device gets the same."""
@@ -130,7 +132,7 @@ class Roughness:
         return terms.frequencies, terms.phases, terms.width, weights[:, None]
 
 
-def _doubt(designs: Tensor, rng: torch.Generator) -> float:
+def _held_out_variance(designs: Tensor, rng: torch.Generator) -> float:
     """The mean leave-one-out variance of a field of size 1."""
     terms = Terms.draw(designs, rng)
     basis = (terms(designs.to(terms.phases)) * terms.prior(rng)[1]).double()

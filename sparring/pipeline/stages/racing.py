@@ -179,7 +179,7 @@ def summarise(record: RaceRecord) -> None:
     elif record.challenger != record.standing:
         terminal.say(f"Kept {record.winner}: {record.challenger} is not clearly better ({gain}).")
     else:
-        terminal.say(f"Kept {record.winner}: nothing did better.")
+        terminal.say(f"Kept {record.winner}: no challenger held a lead on unseen replicas.")
 
 
 def _entrants(problem: Problem, among: Collection[str], requested: Collection[str]) -> list[str]:
