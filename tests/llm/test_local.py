@@ -2,6 +2,7 @@ import subprocess
 import sys
 from typing import Literal
 
+import openai
 import pytest
 from pydantic import BaseModel, Field
 
@@ -29,6 +30,15 @@ def test_the_real_server_obeys_the_schema_quietly_for_both_roles(tiny_model, loc
     assert serve(tiny_model) == local_url
     assert local_url.startswith("http://127.0.0.1:")
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_converted_model_still_knows_its_facts(local_url):
+    question = {"role": "user", "content": "What is the capital of France?"}
+    with openai.OpenAI(base_url=local_url, api_key="none") as client:
+        reply = client.chat.completions.create(
+            model="tiny", messages=[question], temperature=0, max_tokens=12
+        )
+    assert "Paris" in reply.choices[0].message.content
 
 
 def test_the_server_ends_when_its_parents_pipe_closes(tiny_model):
