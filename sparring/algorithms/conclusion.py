@@ -65,7 +65,8 @@ def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]
         return design, steady_mean(fresh), len(fresh)
     searched = len(archive) - len(measured)
     before = replace(archive, x=archive.x[:, :searched], y=archive.y[:, :searched])
-    return design, guarded_mean(fresh, rank(problem, before).noise.item()), len(fresh)
+    noise = max(rank(problem, before).noise.item(), _hidden_by_ties(fresh, _finite(archive.y)))
+    return design, guarded_mean(fresh, noise), len(fresh)
 
 
 def _lowest(problem: Problem, archive: Archive) -> Tensor:
@@ -104,6 +105,14 @@ def guarded_mean(fresh: Sequence[float], noise: float) -> Estimate:
     sd = max(own, min(noise, MOST_BORROWED * own) if own else noise)
     quantile = student(len(fresh) - 1 + BORROWED_FREEDOM)
     return Estimate(statistics.mean(fresh), quantile * sd / math.sqrt(len(fresh)))
+
+
+def _hidden_by_ties(fresh: Sequence[float], seen: Sequence[float]) -> float:
+    """The noise of runs that agree by chance, had one more given the nearest other value seen."""
+    others = set(seen) - set(fresh)
+    if len(set(fresh)) > 1 or not others:
+        return 0.0
+    return statistics.stdev([*fresh, min(others, key=lambda other: abs(other - fresh[0]))])
 
 
 def noiseless(problem: Problem, archive: Archive) -> bool:

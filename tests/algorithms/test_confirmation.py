@@ -51,3 +51,14 @@ def test_the_estimate_owes_nothing_to_the_runs_that_chose_the_design():
     assert [result.query.purpose for result in archive.results] == 3 * ["select"] + 4 * ["estimate"]
     assert (archive.x[0, -4:] == design).all()
     assert (estimate.mean, count) == (pytest.approx(archive.y[0, -4:].mean().item(), abs=1e-6), 4)
+
+
+def test_a_short_streak_of_wins_is_no_certainty():
+    problem, rng = cube(2), torch.Generator().manual_seed(0)
+    archive = history(problem, lambda x: torch.rand(x.shape[:-1], generator=rng).round(), 1, 30)
+    archive.spent = 55
+    drive(Confirmation(problem, archive, 60), lambda x: torch.zeros(x.shape[:-1]), 5)
+    _, estimate, count = conclude(problem, archive)
+    assert (estimate.mean, count) == (0, 4)
+    # Clopper and Pearson: four wins of four leave a chance of losing of up to 1 - 0.05^(1/4).
+    assert estimate.margin == pytest.approx(1 - 0.05**0.25, abs=0.1)
