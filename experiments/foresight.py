@@ -23,8 +23,8 @@ from testbed import BUDGET, CASES, Case
 
 import sparring
 from sparring.algorithms.archive import Archive, Result
-from sparring.algorithms.conclusion import recommend
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.recommendation import recommend
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.pipeline.spending.campaign import Campaign
 from sparring.pipeline.spending.problems import raced_problem

@@ -1,7 +1,7 @@
 """What an archive says is best, and how good that really is.
 
-The value that made a design look best is partly luck, so an estimate comes from fresh runs. All but
-`recommend` take the archive of a single run.
+The value that made a design look best is partly luck, so an estimate comes from fresh runs. These
+functions take the archive of a single run.
 """
 
 import math
@@ -9,16 +9,16 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive, Result
+from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.ranking import rank
+from sparring.algorithms.recommendation import Conclusion, measurements, recommend
 from sparring.gp.fit import fit_gp
 from sparring.simulators.steady_state import Estimate, steady_mean, student
 
@@ -32,21 +32,12 @@ SMOOTH = 0.05
 """The share of the losses' spread below which a model's misses hide no noise that matters."""
 
 
-def recommend(problem: Problem, archive: Archive) -> Tensor:
-    """The design that each run believes to be best, `runs × d`.
-
-    A search that ended on an iterate has named its own answer, which stands unless clearly beaten.
-    """
-    if settled(archive) and len(archive) == 1:
-        return archive.x[:, -1]
-    ranking = rank(problem, archive)
-    mean = ranking.mean.clone()
-    if settled(archive):
-        mean[:, -1] -= 2 * ranking.noise
-    return problem.space.project(archive.x[torch.arange(archive.runs), mean.argmin(dim=1)])
+def conclude(problem: Problem, archive: Archive) -> Conclusion:
+    design, loss, fresh = _conclude(problem, archive)
+    return Conclusion(design, loss.mean, loss.interval, fresh)
 
 
-def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]:
+def _conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]:
     """The recommended design, its expected loss, and the number of fresh rounds behind that."""
     if not problem.chain and noiseless(problem, archive):
         row = _lowest(problem, archive)
@@ -61,8 +52,6 @@ def conclude(problem: Problem, archive: Archive) -> tuple[Tensor, Estimate, int]
     design = measured[0].query.design[0] if fresh else recommend(problem, archive)[0]
     if len(fresh) < 2:
         return design, _unconfirmed(problem, archive, design, fresh), 0
-    if problem.chain:
-        return design, steady_mean(fresh), len(fresh)
     searched = len(archive) - len(measured)
     before = replace(archive, x=archive.x[:, :searched], y=archive.y[:, :searched])
     noise = max(rank(problem, before).noise.item(), _hidden_by_ties(fresh, _finite(archive.y)))
@@ -138,17 +127,6 @@ def _smooth(problem: Problem, archive: Archive) -> bool:
     predicted, _ = fit_gp(problem.space.features(archive.x[:, rows]), y).leave_one_out()
     miss, spread = ((y - guess).abs().nanmedian() for guess in (predicted, y.nanmedian()))
     return bool(miss <= SMOOTH * spread)
-
-
-def settled(archive: Archive) -> bool:
-    """Whether the search ended with an algorithm naming its own answer."""
-    return archive.iterates[-1:] == [len(archive) - 1]
-
-
-def measurements(archive: Archive) -> list[Result]:
-    """The results that have measured the winner since the search last ran."""
-    latest = reversed(archive.results)
-    return [*takewhile(lambda result: result.query.purpose == "estimate", latest)][::-1]
 
 
 def _finite(losses: Tensor) -> list[float]:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.conclusion import measurements, noiseless, recommend, settled
+from sparring.algorithms.conclusion import noiseless
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.ranking import rank
+from sparring.algorithms.recommendation import measurements, recommend, settled
 
 FINALISTS = 5
 SELECTING = 0.05

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, Result
-from sparring.algorithms.conclusion import recommend
 from sparring.algorithms.descent import starting_design
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.recommendation import recommend
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.replicas.replica import Replica
 from sparring.schedules.loop import Loop

@@ -47,10 +47,13 @@ def test_the_estimate_owes_nothing_to_the_runs_that_chose_the_design():
     archive = history(problem, loss, 1, 30)
     archive.spent = 53
     drive(Confirmation(problem, archive, 60), loss, 7)
-    design, estimate, count = conclude(problem, archive)
+    found = conclude(problem, archive)
     assert [result.query.purpose for result in archive.results] == 3 * ["select"] + 4 * ["estimate"]
-    assert (archive.x[0, -4:] == design).all()
-    assert (estimate.mean, count) == (pytest.approx(archive.y[0, -4:].mean().item(), abs=1e-6), 4)
+    assert (archive.x[0, -4:] == found.design).all()
+    assert (found.loss, found.fresh) == (
+        pytest.approx(archive.y[0, -4:].mean().item(), abs=1e-6),
+        4,
+    )
 
 
 def test_a_short_streak_of_wins_is_no_certainty():
@@ -58,7 +61,7 @@ def test_a_short_streak_of_wins_is_no_certainty():
     archive = history(problem, lambda x: torch.rand(x.shape[:-1], generator=rng).round(), 1, 30)
     archive.spent = 55
     drive(Confirmation(problem, archive, 60), lambda x: torch.zeros(x.shape[:-1]), 5)
-    _, estimate, count = conclude(problem, archive)
-    assert (estimate.mean, count) == (0, 4)
+    found = conclude(problem, archive)
+    assert (found.loss, found.fresh) == (0, 4)
     # Clopper and Pearson: four wins of four leave a chance of losing of up to 1 - 0.05^(1/4).
-    assert estimate.margin == pytest.approx(1 - 0.05**0.25, abs=0.1)
+    assert found.interval[1] == pytest.approx(1 - 0.05**0.25, abs=0.1)

@@ -8,7 +8,8 @@ from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.stages.optimizing import adopt_schedule, answer
+from sparring.pipeline.stages.answering import answer
+from sparring.pipeline.stages.optimizing import adopt_schedule
 from sparring.pipeline.stages.sequence import mirrored, plan_pilot
 from sparring.pipeline.storage.journal import Entry
 from sparring.pipeline.storage.records import AnswerRecord

@@ -9,8 +9,9 @@ from sparring.algorithms.archive import Archive
 from sparring.pipeline import terminal
 from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.problems import raced_problem, real_problem
+from sparring.pipeline.stages.answering import answer
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
-from sparring.pipeline.stages.optimizing import adopt_schedule, answer, spend
+from sparring.pipeline.stages.optimizing import adopt_schedule, spend
 from sparring.pipeline.stages.racing import draw_family
 from sparring.pipeline.stages.sequence import open_campaign
 from sparring.pipeline.stages.summary import announce_agents, summarise_usage

@@ -2,16 +2,14 @@
 
 import math
 
-from sparring.algorithms.conclusion import conclude
-from sparring.algorithms.elite import eligible
 from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.paying import Payer, require_success
+from sparring.pipeline.spending.paying import Payer
 from sparring.pipeline.storage.journal import Entry
 from sparring.pipeline.storage.readings import as_row
-from sparring.pipeline.storage.records import AnswerRecord, RaceRecord
+from sparring.pipeline.storage.records import RaceRecord
 from sparring.pipeline.tracking.mirror import Mirror
 from sparring.schedules.schedule import Schedule, default_schedule
 
@@ -107,33 +105,3 @@ class Best:
 
     def __str__(self) -> str:
         return self._text
-
-
-def answer(campaign: Campaign) -> AnswerRecord:
-    """Conclude a run whose plan is done. An answer stands until more is spent."""
-    workspace, journal, problem = campaign.workspace, campaign.journal, campaign.problem
-    record = journal.latest(AnswerRecord)
-    if record and record.spent == campaign.archive.spent:
-        return record
-    require_success(journal, campaign.entries, after=1)
-    campaign.finish()
-    if not eligible(problem.space, campaign.archive).any():
-        raise InputError(
-            f"A budget of {workspace.study.budget} gave {campaign.plan.schedule} no successful "
-            f"evaluation; one takes {problem.rounds} rounds. Raise the budget with --budget."
-        )
-    design, loss, confirmed_by = conclude(problem, campaign.archive)
-    sign = workspace.study.objective.sign
-    estimate = sign * loss.mean or 0.0  # never -0
-    past = [row.value for row in workspace.history if row.value is not None]
-    record = AnswerRecord(
-        design=problem.space.decode(design),
-        estimate=estimate,
-        interval=(estimate - loss.margin, estimate + loss.margin),
-        schedule=str(campaign.plan.schedule),
-        spent=campaign.archive.spent,
-        confirmed_by=confirmed_by,
-        history_best=min(past, key=lambda value: sign * value, default=None),
-    )
-    journal.add_record(record)
-    return record

@@ -10,8 +10,9 @@ from sparring.pipeline.spending.campaign import Campaign
 from sparring.pipeline.spending.paying import forget_failures
 from sparring.pipeline.spending.problems import real_problem
 from sparring.pipeline.stages.adapting import next_review, review
+from sparring.pipeline.stages.answering import answer
 from sparring.pipeline.stages.fitting import Evidence, draw_for_search, fit_replicas
-from sparring.pipeline.stages.optimizing import adopt_schedule, answer, spend
+from sparring.pipeline.stages.optimizing import adopt_schedule, spend
 from sparring.pipeline.stages.racing import check_race, choose_schedule
 from sparring.pipeline.stages.summary import announce_agents, summarise_spending, summarise_usage
 from sparring.pipeline.storage.records import AnswerRecord, RaceRecord
