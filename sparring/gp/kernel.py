@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import torch
@@ -15,7 +16,6 @@ SIGNAL_SD = 1.0
 NOISE, NOISE_SD = 0.02, 4.0
 
 LOG2_E = math.log2(math.e)
-_UNIT_MATERN = MaternKernel(nu=2.5).requires_grad_(False)
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,9 @@ class Kernel:
         """The covariance `runs × m × n` between `runs × m × f` and `runs × n × f`."""
         a, b = self._stretch(a), self._stretch(b)
         if a.requires_grad:
-            unit = _UNIT_MATERN.lengthscale.item() / math.sqrt(5)
-            return self.signal[:, None, None] * _UNIT_MATERN.forward(unit * a, unit * b)
+            matern = _matern(a.device)
+            unit = matern.lengthscale.item() / math.sqrt(5)
+            return self.signal[:, None, None] * matern.forward(unit * a, unit * b)
         # Without autograd the same formula can work in place, and a race spends its time here.
         r = _distances(a, b)
         decay = self._decay(r)
@@ -101,6 +102,12 @@ class Kernel:
 
     def _stretch(self, x: Tensor) -> Tensor:
         return (x - 0.5) * (math.sqrt(5) / self.lengthscales[:, None])
+
+
+@cache
+def _matern(device: torch.device) -> MaternKernel:
+    """GPyTorch's kernel holds its lengthscale in a tensor, so each device needs its own."""
+    return MaternKernel(nu=2.5).requires_grad_(False).to(device)
 
 
 def _distances(a: Tensor, b: Tensor) -> Tensor:

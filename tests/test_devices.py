@@ -1,0 +1,132 @@
+"""All that `--device cuda` moves, on a pretend device that raises where CUDA would."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+
+from sparring.algorithms.registry import ALGORITHMS
+from sparring.pipeline.setup.options import Options
+from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.spending.campaign import Campaign
+from sparring.pipeline.spending.problems import raced_problem
+from sparring.pipeline.stages import racing, sequence
+from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
+from sparring.pipeline.storage.records import RaceRecord
+from sparring.schedules.race import Race
+from sparring.schedules.revision import Effort
+from sparring.schedules.schedule import Schedule
+from sparring.study.reader import load_study
+from tests.command_line import BOX, Toy, write_bowl_history
+from tests.pretend_cuda import CUDA, DeviceError, pretend_cuda
+from tests.scripted import ScriptedServer
+
+MIXED = """x = { low = -5, high = 5 }
+y = { low = -5, high = 5, integer = true }
+kind = { choices = ["a", "b"] }"""
+UNRULY = """if x > 4:
+        raise ValueError("too hot")
+    load = (x - 1) ** 2 + 0.1 * noise
+    return {"cost": load + (y + 2) ** 2 + 300 * (seed % 5 == 0), "load": load}"""
+PLAIN = '[internals]\nload = { depends_on = ["x"] }\n[simulator]\npython = "model.py:simulate"'
+CHAIN = '[simulator]\nstep = "chain.py:step"\ncost = "chain.py:cost"\nrounds = 4'
+STEP = """
+import random
+
+def step(state, design, seed):
+    level = (state["level"] if state else 0) / 2 + design["x"] + random.Random(seed).gauss(0, 0.1)
+    return {"level": level, "cost": cost(design, {"level": level})}
+
+def cost(design, state):
+    return (state["level"] - 1) ** 2 + (design["y"] + 2) ** 2
+"""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _device():
+    with pretend_cuda():
+        yield
+
+
+def opened(toy):
+    return open_workspace(load_study(toy.study), Options(device=str(CUDA)))
+
+
+def there(*shape):
+    return torch.ones(shape, device=CUDA)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda: there(3).exp()[1:] + torch.ones(2),
+        lambda: torch.cat([there(3), torch.ones(2)]),
+        lambda: torch.ones(3)[there(2).long()],
+        lambda: torch.rand(2, device=CUDA, generator=torch.Generator()),
+        lambda: torch.rand(2, generator=torch.Generator(CUDA)),
+        lambda: there(3).sort().values.numpy(),
+        lambda: torch.nn.Linear(3, 1)(there(3)),
+    ],
+)
+def test_the_pretend_device_refuses_what_cuda_does(fault):
+    with pytest.raises(DeviceError):
+        fault()
+
+
+def test_the_pretend_device_allows_what_cuda_does():
+    here = torch.ones(3)
+    total = (there(3) * torch.tensor(2.0) + here.to(there(1)))[torch.tensor([0, 1])]
+    assert (total.device, here.device.type) == (CUDA, "cpu")
+    assert total.cpu().numpy().tolist() == [3, 3]
+    assert torch.nn.Linear(3, 1).to(total)(there(3)).is_cuda
+
+
+def test_a_run_on_real_inputs_goes_through_every_stage(tmp_path, monkeypatch):
+    monkeypatch.setattr(racing, "Effort", lambda: Effort(outer_runs=1, epochs=0))
+    toy = Toy(tmp_path, budget=8, top='history = "history.csv"')
+    write_bowl_history(tmp_path, 14)
+    with opened(toy) as workspace:
+        answer = sequence.run(workspace, None, None)
+        assert Campaign(workspace).archive.x.is_cuda
+        assert "bo-ei:8" in workspace.journal.latest(RaceRecord).schedules
+    assert answer.design == pytest.approx({"x": 1, "y": -2}, abs=1)
+
+
+@pytest.mark.parametrize("inputs", [BOX, MIXED], ids=["real", "mixed"])
+def test_every_algorithm_for_whole_evaluations_runs_to_an_answer(tmp_path, inputs):
+    toy = Toy(tmp_path, UNRULY, inputs, budget=36, top='constraints = ["x + y <= 6"]', tables=PLAIN)
+    phases = "random:12,ga:3,pso:3,bo-ei:2,bo-ucb:2,bo-pi:2,bo-trust:2,bo-graph:10"
+    with opened(toy) as workspace:
+        answer = sequence.run(workspace, phases, None)
+        ran = {entry.algorithm for entry in workspace.journal.entries()}
+        assert ran >= {phase.partition(":")[0] for phase in phases.split(",")}
+        assert race_on_replicas(workspace, "bo-graph:2,bo-trust:2").isfinite().all()
+    assert np.isfinite(answer.interval).all()
+
+
+@pytest.fixture(scope="module")
+def chain(tmp_path_factory):
+    """A study that every algorithm can serve, run to its answer."""
+    design = json.dumps({"design": {"x": 1, "y": 1}})
+    with ScriptedServer(lambda request: design) as server:
+        tables = f'{CHAIN}\n[llm]\nmodel = "m"\nbase_url = "{server.url}"'
+        toy = Toy(tmp_path_factory.mktemp("chain"), budget=160, tables=tables)
+        (toy.folder / "chain.py").write_text(STEP)
+        with opened(toy) as workspace:
+            sequence.run(workspace, "random:1,otl-guided:1,otl-lookahead:2", None)
+            yield workspace
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_every_algorithm_races_on_the_replicas_of_a_chain(chain, name):
+    assert race_on_replicas(chain, name, budget=24).isfinite().all()
+
+
+def race_on_replicas(workspace, text, budget=4):
+    """Fit by EM, store and load the ensemble, and return each replica's final loss."""
+    ensemble = load_ensemble(workspace, fit_replicas(workspace))
+    assert ensemble.weights.is_cuda
+    problem, family = raced_problem(workspace, ensemble), racing.draw_family(ensemble, 2, seed=0)
+    race = Race(problem, Campaign(workspace).archive, ensemble, family, np.arange(2), seed=0)
+    return race.trace(Schedule.parse(text, budget, problem)).final
