@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparring.errors import InputError
-from sparring.study import history
-from sparring.study.history import Row, read_history, write_history
+from sparring.study.history import Row, read_history, reading, write_history
 from sparring.study.reader import parse_study
 
 INPUTS = {
@@ -172,7 +171,7 @@ def test_a_missing_file_is_the_studys_fault(path):
 
 
 def test_the_limit_on_rows(read, monkeypatch):
-    monkeypatch.setattr(history, "MAX_HISTORY_ROWS", 3)
+    monkeypatch.setattr(reading, "MAX_HISTORY_ROWS", 3)
     with pytest.raises(InputError, match="row 5: a history holds at most 3 runs"):
         read(CLEAN)
 

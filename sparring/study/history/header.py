@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from sparring.errors import InputError
-from sparring.study.sheets import Cell, Sheet, sheets_of, unescaped
+from sparring.study.history.sheets import Cell, Sheet, sheets_of, unescaped
 from sparring.study.spec import Study
 from sparring.study.wording import listed, plain, shown
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from sparring.errors import InputError
-from sparring.study.cells import Unusable, result, setting
 from sparring.study.constraints import Constraint, constraints_of
-from sparring.study.header import Header, find_header
+from sparring.study.history.cells import Unusable, result, setting
+from sparring.study.history.header import Header, find_header
+from sparring.study.history.numerals import Notation
+from sparring.study.history.sheets import Cell, Sheet, escaped
 from sparring.study.limits import MAX_HISTORY_ROWS
-from sparring.study.numerals import Notation
-from sparring.study.sheets import Cell, Sheet, escaped
 from sparring.study.spec import Choice, Design, Range, Study
 from sparring.study.wording import listed, shown
 

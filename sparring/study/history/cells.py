@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
+from sparring.study.history.numerals import Notation, readings
+from sparring.study.history.sheets import Cell, unescaped
 from sparring.study.limits import MAX_REAL
-from sparring.study.numerals import Notation, readings
-from sparring.study.sheets import Cell, unescaped
 from sparring.study.spec import Choice, Range
 from sparring.study.wording import plain, shown
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from sparring.study.sheets import Cell
+from sparring.study.history.sheets import Cell
 from sparring.study.wording import shown
 
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
