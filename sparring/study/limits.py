@@ -15,6 +15,8 @@ MIN_REAL = 1e-100
 MAX_STUDY_BYTES = 2**20
 MAX_HISTORY_BYTES = 100 * 2**20
 MAX_HISTORY_ROWS = 100_000
+MAX_HISTORY_RECORDS = 2_000_000
+"""Rows of the file, in which a run may have one for each step and agent."""
 MAX_SOURCE_BYTES = 50 * 2**20
 """The Python files that are sent to a cluster."""
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sparring.study.history import Row
+from sparring.study.limits import MAX_REAL
 from sparring.study.space import Space
 from sparring.study.spec import Study
 
@@ -28,12 +29,16 @@ class Observations:
         sign = study.objective.sign
         losses = [math.nan if row.value is None else sign * row.value for row in rows]
         internals = [[row.internals.get(k, math.nan) for k in study.internals] for row in rows]
+
+        def bounded(values: Sequence[object]) -> Tensor:
+            """Within the size whose square is still a float, which the largest float's is not."""
+            exact = torch.tensor(values, dtype=torch.float64).clamp(-MAX_REAL, MAX_REAL)
+            return exact.to(space.device, space.dtype)
+
         return cls(
             space.encode_all([row.design for row in rows]),
-            torch.tensor(losses, dtype=space.dtype, device=space.device),
-            torch.tensor(internals, dtype=space.dtype, device=space.device).reshape(
-                len(rows), len(study.internals)
-            ),
+            bounded(losses),
+            bounded(internals).reshape(len(rows), len(study.internals)),
         )
 
     def __len__(self) -> int:

@@ -201,7 +201,7 @@ def test_names_that_differ_only_in_case(read):
 
 
 OPTIONS = ["=SUM(A1)", "-x", "'=x", "@a", " padded", 'a,"b";\nc', "1,234", "€", "", -1, 2.5, False]
-NUMBERS = st.floats(-1e99, 1e99) | st.sampled_from([1.234, 12.345, 1000.0])
+NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.sampled_from([1.234, 12.345, 1e3])
 EXPORTS = st.builds(
     Row,
     st.fixed_dictionaries({"<b>": st.floats(-5, 5), "=A1+1": st.sampled_from(OPTIONS)}),

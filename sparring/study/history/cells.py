@@ -1,11 +1,11 @@
 """One cell of a history file as the value of an input, or as a result."""
 
 import re
+import sys
 from typing import Any
 
 from sparring.study.history.numerals import Notation, readings
 from sparring.study.history.sheets import Cell, unescaped
-from sparring.study.limits import MAX_REAL
 from sparring.study.spec import Choice, Range
 from sparring.study.wording import plain, shown
 
@@ -14,6 +14,10 @@ _NO_RESULT = re.compile(
     r"|#(n/a|div/0!|num!|value!)",
     re.IGNORECASE,
 )
+_DIGITS_OF_UNITS = re.compile(r"(?<=[^\W\d])(\^|\*\*)?-?\d+|\b1/(?!\d)|(?<=\D/)\d+|per \d+|\[.*\]")
+"""As in m2, s^-1, 1/h, l/100 km and [1000 t]."""
+_NULLS = {"", "null", "nan", "<na>"}
+"""What pandas and JSON make of None."""
 _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 _FARTHEST = 1e6
 """In widths of the range. A run from further away says nothing about designs within it."""
@@ -23,14 +27,28 @@ class Unusable(Exception):
     """A sound row that today's study has no place for. The message completes "… rows, as"."""
 
 
+def is_missing(cell: Cell) -> bool:
+    return bool(_NO_RESULT.fullmatch(str(cell)))
+
+
+def is_unit(cell: Cell) -> bool:
+    """Whether a cell could name a unit: it holds no quantity, and is no formula."""
+    return not re.search(r"\d|^=", _DIGITS_OF_UNITS.sub("", str(cell)))
+
+
+def alike(one: Cell, other: Cell) -> bool:
+    """Whether two cells say the same, as 2 and 2.0 do."""
+    return one == other or not {*readings(one).values()}.isdisjoint(readings(other).values())
+
+
 def result(cell: Cell, notation: Notation) -> float | None:
     """The objective or an internal, or None if the run gave none."""
-    return None if _NO_RESULT.fullmatch(str(cell)) else _number(cell, notation)
+    return None if is_missing(cell) else _number(cell, notation)
 
 
 def setting(cell: Cell, name: str, entry: Range | Choice, notation: Notation) -> Any:
     """The value of an input, of the type that the simulator would be given."""
-    if isinstance(entry, Choice) and (options := _matching(cell, entry)):
+    if isinstance(entry, Choice) and (options := matching(cell, entry)):
         if len(options) > 1:
             raise ValueError(f"{shown(cell)} fits several choices. Write it as in the study.")
         return options[0]
@@ -47,8 +65,8 @@ def _number(cell: Cell, notation: Notation) -> float:
     if str(cell).startswith("="):
         raise ValueError("this formula has no saved result. Replace it with its value.")
     number = notation.number(cell)
-    if not abs(number) <= MAX_REAL:
-        raise ValueError(f"{shown(cell)} is beyond ±{MAX_REAL:g}. Correct it, or clear the cell.")
+    if not abs(number) <= sys.float_info.max:
+        raise ValueError(f"{shown(cell)} is beyond any float. Correct it, or clear the cell.")
     return float(number)
 
 
@@ -66,14 +84,17 @@ def _within_reach(value: float, name: str, entry: Range) -> float:
     return round(value) if entry.integer else value
 
 
-def _matching(cell: Cell, entry: Choice) -> list[Any]:
+def matching(cell: Cell, entry: Choice) -> list[Any]:
     """The choices that a cell could mean, by the strictest comparison that finds any."""
     text = unescaped(str(cell))
-    if exact := [option for option in entry.choices if str(option).strip() == text]:
-        return exact
-    if loose := [option for option in entry.choices if plain(str(option)) == plain(text)]:
-        return loose
-    meanings = {*readings(cell).values(), _TRUTHS.get(plain(text))}
+    # NetLogo writes a text with its quotes.
+    spellings = [text, text.strip('"'), *["None"] * (plain(text) in _NULLS)]
+    for spelling in dict.fromkeys(spellings):
+        if exact := [option for option in entry.choices if str(option).strip() == spelling]:
+            return exact
+        if loose := [option for option in entry.choices if plain(str(option)) == plain(spelling)]:
+            return loose
+    meanings = {*readings(cell).values(), _TRUTHS.get(plain(text))} - {None}
     return [
         option
         for option in entry.choices

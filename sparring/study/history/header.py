@@ -12,6 +12,14 @@ from sparring.study.spec import Study
 from sparring.study.wording import listed, plain, shown
 
 _TITLE_ROWS = 100
+_SETTINGS = ("params.", "params/", "config/", "config.")
+_METRICS = ("metrics.", "metrics/", "summary.", "summary/", "last_result/")
+"""What MLflow, Ray and W&B put before the name of an input, and of a result."""
+_BOOKKEEPING = {
+    *("status", "state", "name", "run id", "experiment id", "trial id", "start time", "end time"),
+    *("step", "runtime", "date", "timestamp", "done", "pid", "training iteration"),
+}
+"""Columns of the trackers' own, which give way to a prefixed column of the same name."""
 
 
 @dataclass(frozen=True)
@@ -20,12 +28,29 @@ class Header:
     cells: list[Cell]
     matches: dict[str, list[int]]
     """The columns that bear each of the study's names, for the names that some column bears."""
-    state: int | None
-    """The column that says how each trial ended, in an export from Optuna."""
 
     @cached_property
     def columns(self) -> dict[str, int]:
         return {name: found[0] for name, found in self.matches.items()}
+
+    @cached_property
+    def from_tracker(self) -> bool:
+        """Whether MLflow, W&B or Ray wrote the file, and so may list runs that are no trials."""
+        prefixed = any(str(cell).startswith(_SETTINGS) for cell in self.cells)
+        return prefixed or bool(self.spare("source type", "runtime") and self.spare("name"))
+
+    def title(self, column: int) -> str:
+        return shown(self.cells[column])
+
+    def titled(self, *titles: str) -> list[int]:
+        """The columns that bear these titles, in the titles' order."""
+        own = [plain(str(cell).removeprefix("# ")) for cell in self.cells]
+        return [c for title in map(plain, titles) for c, text in enumerate(own) if text == title]
+
+    def spare(self, *titles: str) -> list[int]:
+        """Those of them that hold none of the study's own values."""
+        taken = {column for found in self.matches.values() for column in found}
+        return [column for column in self.titled(*titles) if column not in taken]
 
 
 def find_header(path: Path, study: Study) -> tuple[Header, Sheet]:
@@ -50,6 +75,11 @@ def find_header(path: Path, study: Study) -> tuple[Header, Sheet]:
     if best is None or (faults and not best.matches):
         empty = InputError(f"{path}: the file is empty. Start it with a row of {listed(required)}.")
         raise faults[0] if faults else empty
+    if any(header.cells[:2] == ["[run number]", "1"] for header in near):
+        raise InputError(
+            f"{path}: this is BehaviorSpace's spreadsheet, which has a column for each run. "
+            "Export the experiment as a table."
+        )
     raise _missing(best, [name for name in required if name not in best.matches], path)
 
 
@@ -68,13 +98,21 @@ def _as_header(row: int, cells: list[Cell], study: Study) -> Header:
     def columns(name: str) -> list[int]:
         return by_title.get(name.strip()) or by_plain.get(plain(name), [])
 
+    def optuna_columns(name: str) -> list[int]:
+        return next(filter(None, map(columns, _optuna_titles(name, study))), [])
+
+    def tracker_columns(name: str) -> list[int]:
+        prefixes = _SETTINGS if name in study.inputs else _METRICS
+        bare = columns(name)
+        prefixed = [c for p in prefixes for c in columns(p + name) if titles[c] not in exact]
+        if not (bare or prefixed):  # A nested setting, as in config/model/depth.
+            ends = f"/{name}", f".{name}"
+            return [c for c, t in enumerate(titles) if t.startswith(prefixes) and t.endswith(ends)]
+        return prefixed if prefixed and plain(name) in _BOOKKEEPING else bare + prefixed
+
     optuna = any(plain(f"params_{name}") in by_plain for name in study.inputs)
-    matches = {}
-    for name in names:
-        spellings = _optuna_titles(name, study) if optuna else [name]
-        if found := next(filter(None, map(columns, spellings)), None):
-            matches[name] = found
-    return Header(row, cells, matches, next(iter(columns("state")), None) if optuna else None)
+    found = {name: (optuna_columns if optuna else tracker_columns)(name) for name in names}
+    return Header(row, cells, {name: where for name, where in found.items() if where})
 
 
 def _optuna_titles(name: str, study: Study) -> list[str]:
@@ -87,15 +125,10 @@ def _optuna_titles(name: str, study: Study) -> list[str]:
 
 def _check_unique(header: Header, path: Path) -> None:
     owners: dict[int, str] = {}
-    for name, (first, *others) in header.matches.items():
-        if others:
+    for name, column in header.columns.items():
+        if owners.setdefault(column, name) != name:
             raise InputError(
-                f"{path}, row {header.row}: columns {first + 1} and {others[0] + 1} are both "
-                f"{shown(name)}. Remove or rename one."
-            )
-        if owners.setdefault(first, name) != name:
-            raise InputError(
-                f"{path}, row {header.row}: column {first + 1} could be {shown(owners[first])} "
+                f"{path}, row {header.row}: column {column + 1} could be {shown(owners[column])} "
                 f"or {shown(name)}. Give each a column, named exactly as in the study."
             )
 

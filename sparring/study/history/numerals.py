@@ -10,6 +10,8 @@ _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2
 _OTHER = {".": ",", ",": "."}
 _USUAL = re.compile(r"-?\d+\.(\d\d?|\d{4,})")
 """Most cells are like this, and reading them at once saves most of the time on a large file."""
+_ACCOUNTING = re.compile(r"\( ?(.+?) ?\)|(.*\d)-")
+"""Ledgers write −4.25 as (4.25) or as 4.25-."""
 _SPELLINGS = {
     mark: re.compile(
         rf"[+-]?(\d+|[1-9]\d{{0,2}}([{group} '])\d{{3}}(\2\d{{3}})*|(?=[{mark}]\d))"
@@ -26,6 +28,8 @@ def readings(cell: Cell) -> dict[str, float]:
     if _USUAL.fullmatch(cell):
         return {".": float(cell)}
     text = cell.translate(_PLAIN).removeprefix("'")
+    if negative := _ACCOUNTING.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     return {
         mark: float(re.sub(f"[{_OTHER[mark]} ']", "", text).replace(mark, "."))
         for mark, spelling in _SPELLINGS.items()
