@@ -200,12 +200,11 @@ def export(
     flags: Flags,
     file: Annotated[Path | None, Argument(help="By default, in the run folder.")] = None,
 ) -> Outcome:
-    """Write the run's evaluations as CSV, which reads back as history."""
+    """Write the run's evaluations and rounds as CSV, which reads back as history."""
     with flags.journal() as (study, journal):
         from sparring.pipeline.commands import exporting
 
-        path, rows = exporting.export(study, journal, file)
-    return Outcome({"path": str(path), "rows": rows}, f"Wrote {rows} evaluations to {path}.")
+        return exporting.export(study, journal, file)
 
 
 @app.command(epilog="Example: sparring report study.toml")
@@ -226,13 +225,14 @@ def ui(
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="On loopback.")] = 5000,
     others: Annotated[
         list[Path] | None,
-        Option("--with", metavar="PATH", help="Another study file, or run folder of this study."),
+        Option("--with", metavar="PATH", help="Another study file or run folder."),
     ] = None,
 ) -> NoReturn:
     """Open the study's runs in MLflow's UI."""
     from sparring.pipeline.commands.ui import serve
 
-    serve(flags.read_study(), flags.out, port, others or ())
+    study, folder, rebuilt = flags.locate()
+    serve(study, folder, port, others or (), rebuilt)
 
 
 def _answered(flags: Flags, answer: "AnswerRecord") -> Outcome:

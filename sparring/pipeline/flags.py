@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
+from sparring.errors import InputError
 from sparring.pipeline.output import Outcome, results_only
 from sparring.pipeline.setup.options import Options
 
@@ -18,9 +19,21 @@ if TYPE_CHECKING:
     from sparring.study.spec import Study
 
 
+class Located(NamedTuple):
+    study: "Study"
+    folder: Path
+    rebuilt: bool
+    """Whether the study is only what could be made out from a journal that does not keep it."""
+
+
 @dataclass(frozen=True)
 class Flags:
-    study: Annotated[Path, Argument(help="The study file.", show_default=False)]
+    study: Annotated[
+        Path,
+        Argument(
+            help="The study file. Export, report and ui also take a run folder.", show_default=False
+        ),
+    ]
     out: Annotated[
         Path | None,
         Option(metavar="DIR", help="The run folder.", show_default="runs/NAME beside the study"),
@@ -63,19 +76,30 @@ class Flags:
         with open_workspace(study, options) as workspace:
             yield workspace
 
+    def locate(self) -> Located:
+        """The study and its run folder, for the commands that take either in the study's place."""
+        from sparring.pipeline.storage.folder import JOURNAL, existing_journal, run_folder
+        from sparring.pipeline.storage.studies import kept_study, rebuilt_study
+
+        if not (self.study / JOURNAL).exists():
+            study = self.read_study()
+            return Located(study, run_folder(study, self.out), rebuilt=False)
+        folder = self.study.resolve()
+        if self.out and self.out.resolve() != folder:
+            raise InputError(f"{self.study} is a run folder, and --out names another. Keep one.")
+        with closing(existing_journal(folder)) as journal:
+            kept = kept_study(journal)
+            return Located(kept or rebuilt_study(journal), folder, rebuilt=kept is None)
+
     @contextmanager
     def journal(self) -> Iterator[tuple["Study", "Journal"]]:
         """For reading, which needs no lock and so works while a run goes on."""
-        from sparring.pipeline.storage.folder import (
-            existing_journal,
-            identity,
-            refuse_changes,
-            run_folder,
-        )
+        from sparring.pipeline.storage.folder import existing_journal, identity, refuse_changes
 
-        study = self.read_study()
-        with closing(existing_journal(run_folder(study, self.out))) as journal:
-            refuse_changes(journal, identity(study))
+        study, folder, _ = self.locate()
+        with closing(existing_journal(folder)) as journal:
+            if not self.study.is_dir():
+                refuse_changes(journal, identity(study))
             yield study, journal
 
 

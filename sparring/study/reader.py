@@ -20,7 +20,8 @@ from sparring.study.text import decoded, read_bytes
 def load_study(path: Path) -> Study:
     """The study in a TOML file. Anything wrong with it is an `InputError`."""
     if path.is_dir():
-        raise InputError(f"{path}: this is a folder. Name the study file, {path / 'study.toml'}.")
+        example = f", {file}" if (file := path / "study.toml").exists() else ""
+        raise InputError(f"{path}: this is a folder. Name the study file{example}.")
     text = decoded(read_bytes(path, MAX_STUDY_BYTES), path)
     try:
         data = tomllib.loads(text)

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 
@@ -102,6 +103,21 @@ def test_another_study_and_another_night_overlay_in_the_same_way(tmp_path):
         tab.page.goto(address)
         curves = overlay(tab, [f"{name} · real run" for name in ("toy", "toy/tuesday", "rival")])
     assert [spent[-1] for spent, _ in curves] == [20, 40, 50]
+
+
+def test_a_folder_stands_in_for_its_study_file(tmp_path):
+    toy, _ = journalled(tmp_path)
+    toy.study.unlink()
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        port = spare.getsockname()[1]
+    with serving([SPARRING, "ui", toy.out, "--port", str(port)], signal.SIGTERM) as address:
+        search = Request(
+            f"{address}/ajax-api/2.0/mlflow/runs/search",
+            b'{"experiment_ids": ["1"]}',
+            {"Content-Type": "application/json"},
+        )
+        with build_opener(ProxyHandler({})).open(search) as reply:
+            assert b"real run" in reply.read()
 
 
 @pytest.mark.parametrize(("has_run", "remedy"), [(True, "--port"), (False, "sparring run")])

@@ -25,6 +25,7 @@ from sparring.pipeline.storage.folder import (
     refuse_changes,
     run_folder,
 )
+from sparring.pipeline.storage.studies import kept_study
 from sparring.pipeline.tracking.mirror import Mirror, label, shared_uri
 from sparring.pipeline.tracking.store import (
     DATABASE,
@@ -52,8 +53,13 @@ class View(NamedTuple):
     parents: list[str]
 
 
-def serve(study: Study, out: Path | None, port: int, others: Sequence[Path] = ()) -> NoReturn:
-    """Serve until stopped. Each of `others` is a study file, or another run folder of this one."""
+def serve(
+    study: Study, out: Path | None, port: int, others: Sequence[Path] = (), rebuilt: bool = False
+) -> NoReturn:
+    """Serve until stopped. Each of `others` is a study file or a run folder.
+
+    A `rebuilt` study lacks its true name and description, so it is kept out of the folder's store.
+    """
     folders = {run_folder(study, out): study} | dict(_locate(study, path) for path in others)
     for folder in folders:
         existing_journal(folder).close()
@@ -61,7 +67,7 @@ def serve(study: Study, out: Path | None, port: int, others: Sequence[Path] = ()
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         listener = stack.enter_context(_listen(port))
         terminal.say("Starting MLflow…")
-        if others or not (view := _caught_up(study, *folders)):
+        if others or rebuilt or not (view := _caught_up(study, *folders)):
             view = _gathered(folders, Path(stack.enter_context(TemporaryDirectory())))
         _run(view, listener)
     sys.exit(0)
@@ -69,7 +75,8 @@ def serve(study: Study, out: Path | None, port: int, others: Sequence[Path] = ()
 
 def _locate(study: Study, path: Path) -> tuple[Path, Study]:
     if path.is_dir():
-        return path.resolve(), study
+        with closing(existing_journal(path)) as journal:
+            return path.resolve(), kept_study(journal) or study
     other = read_study(path)
     return run_folder(other, None), other
 

@@ -10,6 +10,7 @@ from sparring.errors import InputError
 from sparring.pipeline.setup.workspace import AGENTS
 from sparring.pipeline.spending.plan import Plan
 from sparring.pipeline.storage.journal import Entry, Journal
+from sparring.pipeline.storage.overlap import COUNT, not_journalled
 from sparring.pipeline.storage.readings import Point, evaluations, trajectory
 from sparring.pipeline.storage.records import AnswerRecord, RaceRecord, ReplicasRecord
 from sparring.pipeline.storage.usage import Usage, usage
@@ -45,7 +46,8 @@ class Findings:
     def of(cls, study: Study, journal: Journal) -> Self:
         bound = journal.setting("identity") or {}
         try:
-            history, lost = read_history(study)[0], False
+            history = not_journalled(read_history(study)[0], study, journal)
+            lost = study.history is None and bool(journal.setting(COUNT))
         except InputError:  # A paid run still gets its report.
             history, lost = [], True
         return cls(

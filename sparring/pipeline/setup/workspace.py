@@ -14,10 +14,12 @@ from sparring.llm.client import LLM
 from sparring.pipeline import terminal
 from sparring.pipeline.setup.caps import Meter, MeteredReplies
 from sparring.pipeline.setup.cluster import Cluster
+from sparring.pipeline.setup.code import note_changed_code
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.storage.folder import JOURNAL, bind, identity, lock, run_folder
 from sparring.pipeline.storage.journal import Journal
-from sparring.pipeline.storage.readings import evaluations
+from sparring.pipeline.storage.overlap import mark_history, not_journalled
+from sparring.pipeline.storage.studies import keep_study
 from sparring.schedules.race import Runner
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.protocol import Simulator
@@ -127,7 +129,8 @@ def open_workspace(
         seed, meter = journal.setting("identity")[SEED], Meter(study)
         meter.include(journal)
         cluster = _cluster(options, resources)
-        history = _not_journalled(history, study, journal)
+        mark_history(history, study, journal)
+        history = not_journalled(history, study, journal)
         yield Workspace(
             study, options, history, journal, seed, device, function, meter, cluster, resources
         )
@@ -144,20 +147,9 @@ def _bound_journal(
         if seed is not None or journal.setting("identity") is None:
             facts[SEED] = seed or 0
         bind(journal, facts)
+        keep_study(journal, study)
+        note_changed_code(journal, study, function)
         yield journal
-
-
-def _not_journalled(history: list[Row], study: Study, journal: Journal) -> list[Row]:
-    """A run's own evaluations must not count twice when they are exported into its history."""
-
-    def key(row: Row) -> tuple[object, ...]:
-        return *(row.design[name] for name in study.inputs), row.value
-
-    # Rows that were there before the run began are no export, even if it has repeated them.
-    if not (entries := journal.entries()):
-        journal.set("history rows", len(history))
-    older, own = journal.setting("history rows") or 0, {*map(key, evaluations(entries, study))}
-    return history[:older] + [row for row in history[older:] if key(row) not in own]
 
 
 def _cluster(options: Options, resources: ExitStack) -> Cluster | None:

@@ -1,9 +1,9 @@
 """The journal's entries, read in the user's units."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
-from statistics import fmean
+from statistics import fmean, mean
 
 from sparring.pipeline.storage.journal import Entry
 from sparring.simulators.protocol import State
@@ -16,7 +16,7 @@ def as_row(entry: Entry, study: Study) -> Row:
     """A finished entry's means after the warm-up, as a row of history."""
     states = [paid.state for paid in entry.rounds[warm_up(entry.cost) :] if paid.state]
     means = {
-        name: fmean(values)
+        name: _mean(values)
         for name in (study.objective.name, *study.internals)
         if (values := [state[name] for state in states if isinstance(state.get(name), int | float)])
     }
@@ -25,6 +25,16 @@ def as_row(entry: Entry, study: Study) -> Row:
 
 def evaluations(entries: Sequence[Entry], study: Study) -> list[Row]:
     return [as_row(entry, study) for entry in entries if entry.evaluation and entry.finished]
+
+
+def single_rounds(entries: Sequence[Entry], study: Study) -> list[Row]:
+    """A row for each round of a chain that was bought outside any evaluation."""
+    return [
+        as_row(replace(entry, cost=1, rounds=[paid]), study)
+        for entry in entries
+        if not entry.evaluation
+        for paid in entry.rounds
+    ]
 
 
 def latest_state(entry: Entry, entries: Sequence[Entry]) -> State | None:
@@ -67,7 +77,14 @@ def trajectory(entries: Sequence[Entry], study: Study, since: int = 0) -> list[P
     for spent in range(since + study.rounds, len(rounds) + 1, study.rounds):
         window = rounds[spent - study.rounds : spent]
         values = [state[study.objective.name] for _, state in window if state]
-        value = fmean(values) if values else None
+        value = _mean(values) if values else None
         best = better((known for known in (best, value) if known is not None), default=None)
         points.append(Point(spent, window[-1][0], value, best))
     return points
+
+
+def _mean(values: Sequence[float]) -> float:
+    try:
+        return fmean(values)
+    except OverflowError:  # The sum of the largest floats is none, though their mean is.
+        return mean(values)
