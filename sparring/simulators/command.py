@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from sparring.simulators.outputs import MAX_ERROR, checked, failed
-from sparring.simulators.programs import run_program
+from sparring.simulators.programs import has_process_groups, run_program
 from sparring.simulators.protocol import Round, RoundByRound, State
 from sparring.study.limits import MAX_OUTPUT
 from sparring.study.spec import Study
@@ -53,6 +53,12 @@ class CommandSimulator(RoundByRound):
 
 def open_command(command: Sequence[str], timeout: float | None, study: Study) -> CommandSimulator:
     """Refuses a program that is missing or may not be run."""
+    if not has_process_groups():
+        raise study.error(
+            _PLACE,
+            "a command cannot be run on Windows. Use WSL, or start the program from a function "
+            'that you name with python = "file.py:name".',
+        )
     program = command[0]
     beside = (study.folder / program).absolute()
     if found := shutil.which(str(beside) if os.sep in program else program):

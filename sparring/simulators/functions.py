@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from sparring.errors import Interrupted
 from sparring.simulators.outputs import checked, failed, own_traceback
 from sparring.simulators.protocol import Round, RoundByRound, State
+from sparring.simulators.signatures import seed_keyword
 from sparring.study.spec import Study
 
 
@@ -18,11 +20,16 @@ class FunctionSimulator(RoundByRound):
     function: Callable[..., object]
     study: Study
 
+    @cached_property
+    def _keyword(self) -> str | None:
+        return seed_keyword(self.function, "step" if self.study.chain else "python")
+
     def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
         """One round. The function gets copies, which it is free to change."""
         before = (deepcopy(state),) if self.study.chain else ()
+        last, named = ((), {self._keyword: seed}) if self._keyword else ((seed,), {})
         try:
-            return checked(self.function(*before, dict(design), seed), self.study)
+            return checked(self.function(*before, dict(design), *last, **named), self.study)
         except Interrupted:
             raise
         except (Exception, SystemExit) as error:

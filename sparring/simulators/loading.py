@@ -1,6 +1,5 @@
 """From a study to its simulator. Whatever is wrong is refused here, before anything is spent."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from difflib import get_close_matches
@@ -14,17 +13,12 @@ from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.imports import import_file
 from sparring.simulators.outputs import finite, own_traceback
 from sparring.simulators.protocol import Simulator, State
+from sparring.simulators.signatures import PARAMETERS, signature_fault
 from sparring.simulators.society import SocietySimulator
 from sparring.simulators.testbed import testbed_function
 from sparring.study.spec import Study
 
 Cost = Callable[[Mapping[str, Any], State], float]
-
-_PARAMETERS = {
-    "python": ("design", "seed"),
-    "step": ("state", "design", "seed"),
-    "cost": ("design", "state"),
-}
 
 
 def open_simulator(
@@ -32,7 +26,7 @@ def open_simulator(
 ) -> Simulator:
     """The study's simulator, or `function` in its place when that is passed from Python."""
     if function is not None:
-        if fault := _signature_fault(function, "step" if study.chain else "python"):
+        if fault := signature_fault(function, "step" if study.chain else "python"):
             raise InputError(f"The simulator {fault}")
         return FunctionSimulator(function, study)
     entry = study.simulator
@@ -88,7 +82,7 @@ def _load(study: Study, key: str, reference: str) -> object:
         raise study.error(place, f"{file} cannot be imported:\n{own_traceback(error)}") from None
     if not hasattr(module, name):
         names = [other for other in vars(module) if not other.startswith("_")]
-        hint = _suggestion(name, names) or f"Define {name}({', '.join(_PARAMETERS[key])}) in it."
+        hint = _suggestion(name, names) or f"Define {name}({', '.join(PARAMETERS[key])}) in it."
         raise study.error(place, f"{file} has no {name!r}. {hint}")
     return getattr(module, name)
 
@@ -98,37 +92,6 @@ def _suggestion(word: str, known: list[str]) -> str:
 
 
 def _callable(target: Any, study: Study, key: str, reference: str) -> Callable[..., object]:
-    if fault := _signature_fault(target, key):
+    if fault := signature_fault(target, key):
         raise study.error(("simulator", key), f"{reference} {fault}")
     return target
-
-
-def _signature_fault(function: object, key: str) -> str | None:
-    """Why `function` cannot be called in the way that the study's `key` promises."""
-    expected = _PARAMETERS[key]
-    wanted = f"({', '.join(expected)})"
-    if not callable(function):
-        return f"must be a function of {wanted}, but its type is {type(function).__name__}."
-    if inspect.iscoroutinefunction(function):
-        return f"is async. Wrap it in a plain function of {wanted} that calls asyncio.run."
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # Compiled functions need not have one.
-        return None
-    names = tuple(signature.parameters)
-    if _accepts(signature, expected):
-        return None
-    fault = f"takes ({', '.join(names)}), but it must take {wanted}, by position."
-    other = {"python": "step", "step": "python"}.get(key)
-    if other and names == _PARAMETERS[other]:
-        fault += f" Did you mean `{other} =` instead of `{key} =`?"
-    return fault
-
-
-def _accepts(signature: inspect.Signature, expected: tuple[str, ...]) -> bool:
-    """Whether the call binds, and no argument lands in a parameter named after another."""
-    try:
-        arguments = signature.bind(*expected).arguments
-    except TypeError:
-        return False
-    return all(name == value for name, value in arguments.items() if name in expected)

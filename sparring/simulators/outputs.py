@@ -5,10 +5,14 @@ import math
 import reprlib
 import traceback
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from numbers import Real
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
+
+from pydantic import BaseModel
 
 from sparring.simulators.protocol import Round, State
 from sparring.study.limits import MAX_OUTPUT
@@ -25,9 +29,40 @@ def checked(output: object, study: Study) -> Round:
     equals an unbroken one. Of a plain simulator's result, only the study's own names are kept.
     """
     try:
+        output = unpacked(output, study)
         return Round(_next_state(output, study) if study.chain else _result(output, study))
     except ValueError as fault:
         return failed(str(fault))
+
+
+def unpacked(output: Any, study: Study) -> object:
+    """A row of a table or a record as a dict of its named values. Anything else stays as it is.
+
+    A chain's state comes back to `step` as a dict, so a record with attributes is no state.
+    """
+    if (row := _row(output)) is not None:
+        lone_number = len(row) == 1 and study.objective.name not in row and not study.chain
+        return next(iter(row.values())) if lone_number else row
+    if study.chain or isinstance(output, type | Mapping):
+        return output
+    if is_dataclass(output):
+        return {field.name: getattr(output, field.name) for field in fields(output)}
+    if isinstance(output, BaseModel):
+        return dict(output)
+    if isinstance(output, SimpleNamespace):
+        return vars(output)
+    return output._asdict() if hasattr(output, "_asdict") else output
+
+
+def _row(output: Any) -> dict[Any, object] | None:
+    """A pandas Series, or the only row of a data frame or of a structured array."""
+    if hasattr(output, "columns") and getattr(output, "shape", ())[:1] == (1,):
+        return {name: next(iter(output[name])) for name in output.columns}
+    if (names := getattr(getattr(output, "dtype", None), "names", None)) and output.size == 1:
+        return dict(zip(names, output.item(), strict=True))
+    if hasattr(output, "items") and getattr(output, "ndim", None) == 1:
+        return dict(output.items())
+    return None
 
 
 def failed(message: str) -> Round:

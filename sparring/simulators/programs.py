@@ -34,6 +34,11 @@ class Ended:
     stderr: str
 
 
+def has_process_groups() -> bool:
+    """Windows has none, and so nothing there could be sure to end what a program starts."""
+    return hasattr(os, "killpg") and not sys.platform.startswith("win")
+
+
 @contextmanager
 def process_group() -> Iterator[int]:
     """A new process group, which is killed on leaving the block, or when this process dies.

@@ -1,5 +1,6 @@
 """The `simopt` simulator: a problem of the SimOpt testbed, as a function of (design, seed)."""
 
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
@@ -44,6 +45,8 @@ def _find(name: str, study: Study) -> Any:
             from simopt.directory import problem_directory
     except ImportError as error:
         problem = f'SimOpt cannot be imported ({error}). Run: pip install ".[simopt]"'
+        if sys.version_info >= (3, 14):
+            problem = "SimOpt needs Python 3.13 or older. Install sparring under one of those."
         raise study.error(_PLACE, problem) from None
     if name not in problem_directory:
         near = get_close_matches(name.upper(), problem_directory, n=1)

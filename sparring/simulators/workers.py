@@ -1,6 +1,5 @@
 """Runs a Python simulator in worker processes, so that calls overlap and a crash costs one."""
 
-import pickle
 import subprocess
 import sys
 import threading
@@ -18,7 +17,7 @@ from sparring.simulators.command import CommandSimulator, how_it_ended
 from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.outputs import failed
-from sparring.simulators.programs import POLL, give_up_if, process_group
+from sparring.simulators.programs import POLL, give_up_if, has_process_groups, process_group
 from sparring.simulators.protocol import Round, RoundByRound, Simulator, State
 from sparring.study.spec import Study
 
@@ -39,6 +38,7 @@ def open_workers(
     its LLM. Leaving the block ends the processes, and calls still in them raise Interrupted.
     """
     simulator = open_simulator(study, llm, function)
+    check_workers(simulator, function)
     with ExitStack() as stack:
         if isinstance(simulator, CommandSimulator):
             stack.callback(simulator.stop.set)
@@ -49,10 +49,18 @@ def open_workers(
         yield simulator
 
 
+def check_workers(simulator: Simulator, function: Callable[..., object] | None) -> None:
+    """Refuse what worker processes could not run, without starting any."""
+    if isinstance(simulator, FunctionSimulator):
+        if not has_process_groups():
+            raise InputError("Worker processes cannot be run on Windows. Use one worker, or WSL.")
+        _pack(simulator.study, function)
+
+
 def _pack(study: Study, function: Callable[..., object] | None) -> bytes:
     try:
         return cloudpickle.dumps((study, function))
-    except (pickle.PicklingError, TypeError, RuntimeError) as error:
+    except Exception as error:  # An object that refuses to be pickled may raise anything.
         raise InputError(
             f"The simulator cannot be sent to worker processes: {error}. "
             "Create that object inside the function, or use one worker."

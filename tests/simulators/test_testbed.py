@@ -1,13 +1,17 @@
 import sys
 
 import pytest
-from mrg32k3a.mrg32k3a import MRG32k3a
-from simopt.base import Solution
-from simopt.directory import problem_directory
 
 from sparring.errors import InputError
 from sparring.simulators.loading import open_simulator
 from sparring.study.reader import parse_study
+
+if sys.version_info >= (3, 14):
+    pytest.skip("SimOpt needs Python 3.13 or older", allow_module_level=True)
+
+from mrg32k3a.mrg32k3a import MRG32k3a
+from simopt.base import Solution
+from simopt.directory import problem_directory
 
 
 def opened(problem, names, goal="minimize", **options):
