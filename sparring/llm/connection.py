@@ -52,11 +52,7 @@ class Connection:
             api_key=self._endpoint.key or "none",
             timeout=entry.timeout,
             max_retries=0,
-            http_client=openai.DefaultHttpxClient(
-                follow_redirects=False,
-                trust_env=not self._endpoint.is_loopback,  # no proxy between us and ourselves
-                event_hooks={"request": [self._drop_ambient_headers]},
-            ),
+            http_client=self._http_client(),
         )
 
     def complete(
@@ -69,6 +65,22 @@ class Connection:
     def close(self) -> None:
         self._closed.set()
         self._client.close()
+
+    def _http_client(self) -> Any:
+        try:
+            return openai.DefaultHttpxClient(
+                follow_redirects=False,
+                trust_env=not self._endpoint.is_loopback,  # no proxy between us and ourselves
+                event_hooks={"request": [self._drop_ambient_headers]},
+            )
+        except ImportError:
+            problem = "is a SOCKS proxy, which needs a package. Run: pip install socksio"
+        except ValueError:  # Its words may quote the proxy's password.
+            problem = "cannot be used. Its address must begin with http://, https:// or socks5://"
+        raise InputError(
+            f"The proxy in ALL_PROXY, HTTPS_PROXY or HTTP_PROXY {problem}\n"
+            f"Or unset the variable, to reach {self._endpoint.host} directly."
+        )
 
     def _drop_ambient_headers(self, request: Any) -> None:
         """The SDK adds OpenAI's organisation, project and custom headers from the environment."""
