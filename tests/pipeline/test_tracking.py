@@ -1,3 +1,4 @@
+import os
 import shutil
 import socket
 import sqlite3
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import sparring
 from sparring.pipeline.report.writing import write_report
 from sparring.pipeline.tracking.mirror import Mirror
 from sparring.pipeline.tracking.store import connect, prepare, quietly, sqlite_uri
@@ -44,6 +46,7 @@ def die(connection, cursor, statement, *_):
 @pytest.fixture(autouse=True)
 def own_store(monkeypatch):
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    monkeypatch.delenv("MLFLOW_EXPERIMENT_NAME", raising=False)
 
 
 @pytest.fixture(scope="module")
@@ -208,3 +211,22 @@ def test_odd_names_stay_text(folder, capfd):
     assert f"minimize {ODD[0]}" in params
     assert all(any(text.startswith(f"inputs.{name}: ") for text in params) for name in ODD[1:6])
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_users_own_mlflow_settings_are_left_as_they_were(folder, monkeypatch):
+    def settings():
+        return {name: value for name, value in os.environ.items() if name.startswith("MLFLOW")}
+
+    for name in settings():
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "77")
+    sparring.optimize(lambda design, seed: 1, {"x": (0, 1)}, budget=1, out=folder)
+    assert "real run" in ask(folder, "SELECT name FROM runs")
+    assert settings() == {"MLFLOW_HTTP_REQUEST_TIMEOUT": "77"}
+
+
+def test_runs_go_to_the_experiment_that_the_environment_names(folder, monkeypatch):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "/Users/me/shop")
+    sparring.optimize(lambda design, seed: 1, {"x": (0, 1)}, budget=1, out=folder)
+    used = "SELECT DISTINCT experiments.name FROM experiments JOIN runs USING (experiment_id)"
+    assert ask(folder, used) == ["/Users/me/shop"]

@@ -13,6 +13,7 @@ from sparring.pipeline.tracking.store import (
     DATABASE,
     Experiment,
     connect,
+    environment_restored,
     is_server,
     prepare,
     quietly,
@@ -29,6 +30,11 @@ def shared_uri() -> str | None:
     return os.environ.get("MLFLOW_TRACKING_URI") or None
 
 
+def experiment_name(study: Study) -> str:
+    """The study's name, unless the user has chosen another: Databricks wants an absolute path."""
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or study.name
+
+
 def label(study: Study, folder: Path) -> str:
     """What a folder's runs are called beside those of other folders."""
     return study.name if folder.name == study.slug else f"{study.name}/{folder.name}"
@@ -40,6 +46,7 @@ class Mirror:
     def __init__(self, study: Study, journal: Journal) -> None:
         self._study, self._journal = study, journal
         self._folder, self._shared = journal.path.parent, shared_uri()
+        self._experiment = experiment_name(study)
         self._due = time.monotonic() + SYNC_SECONDS
         self._warned = False
 
@@ -63,11 +70,11 @@ class Mirror:
             self._warned = True
 
     def _send(self, tracked: Sequence[Tracked]) -> None:
-        with quietly():
-            uri = self._shared or prepare(self._folder, self._study.name)
+        with environment_restored(), quietly():
+            uri = self._shared or prepare(self._folder, self._experiment)
             artifacts = None if is_server(uri) else self._database().with_name("artifacts")
             with connect(uri) as client:
-                Experiment(client, self._study.name, artifacts).update(tracked[0], tracked[1:])
+                Experiment(client, self._experiment, artifacts).update(tracked[0], tracked[1:])
 
     def _database(self) -> Path:
         """The store's file, if it is one; else where the folder's own would be."""
@@ -78,7 +85,7 @@ class Mirror:
         """It changes with the runs, with their store, and when that is moved or replaced."""
         database = self._database()
         changed = database.exists() and database.stat().st_mtime_ns
-        facts = self._shared, str(database), changed, self._study.name, [r.digest for r in tracked]
+        facts = self._shared, str(database), changed, self._experiment, [r.digest for r in tracked]
         return hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def _explain(self, error: Exception) -> str:

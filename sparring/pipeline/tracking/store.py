@@ -49,6 +49,17 @@ def quietly() -> Iterator[None]:
             gc.enable()
 
 
+@contextmanager
+def environment_restored() -> Iterator[None]:
+    """Take back the settings of `quietly`, which would also govern the user's own MLflow calls."""
+    ours = [variable for variable in QUIET if variable not in os.environ]
+    try:
+        yield
+    finally:
+        for variable in ours:
+            os.environ.pop(variable, None)
+
+
 def sqlite_uri(path: Path) -> str:
     from sqlalchemy import URL
 
