@@ -1,15 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNNABLE := .venv/.runnable
 INSTALLED := .venv/.installed
 
 .PHONY: install test lint wheel demo
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+$(RUNNABLE): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -c constraints.txt -e .
 	touch $@
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
+	touch $(RUNNABLE) $@
 
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
@@ -23,6 +30,6 @@ lint: $(INSTALLED)
 wheel: $(INSTALLED)
 	.ci/installed
 
-demo: $(INSTALLED)
+demo: $(RUNNABLE)
 	test -f demo/study.toml || $(BIN)/sparring init warehouse demo
 	$(BIN)/sparring run demo/study.toml
