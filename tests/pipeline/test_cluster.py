@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing
 import distributed
 import pytest
 
+from sparring.errors import Interrupted
 from sparring.pipeline.setup.cluster import Cluster
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
@@ -19,6 +20,7 @@ from sparring.simulators.loading import open_simulator
 from sparring.simulators.remote import Parcel
 from sparring.study.reader import load_study
 from tests.command_line import Toy, write_bowl_history
+from tests.pipeline.outages import LICENSED, go_down
 
 # The eighth call kills the worker that runs it, once, if the test has armed the trap.
 TRAPPED = """import os
@@ -104,3 +106,22 @@ def test_the_studys_python_goes_to_a_machine_that_lacks_it(tmp_path):
         simulator = open_simulator(parcel.unpack(resources), None)
         [outcome] = simulator.advance(None, {"x": 2, "y": 0}, [1], [""])
     assert outcome.state == {"cost": 4}
+
+
+def test_an_adaptive_cluster_is_given_a_task_and_an_outage_on_it_is_not_charged(tmp_path):
+    def search(toy, address):
+        with open_workspace(load_study(toy.study), Options(workers=2, cluster=address)) as opened:
+            answer = sequence.run(opened, "random", None)
+            return answer.design, answer.estimate, answer.spent
+
+    here, there = (Toy(tmp_path / name, LICENSED, budget=14) for name in "ab")
+    down = go_down(there, after=3)
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, **loopback
+    ) as adaptive:
+        adaptive.adapt(minimum=0, maximum=1, interval="100ms", wait_count=600)
+        with pytest.raises(Interrupted, match="no licence"):
+            search(there, adaptive.scheduler_address)
+        down.unlink()
+        assert search(there, adaptive.scheduler_address) == search(here, None)

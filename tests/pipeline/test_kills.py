@@ -53,14 +53,14 @@ def test_kills_lose_nothing_and_repeat_only_the_calls_in_flight(tmp_path, worker
 
 def test_a_full_disk_stops_clearly_and_the_same_command_goes_on(tmp_path):
     def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (42_000, 42_000))
 
-    toy = Toy(tmp_path, budget=40)
+    toy = Toy(tmp_path, budget=100)
     process = launch("run", toy.study, "--schedule", "random", preexec_fn=small_disk)
     said = process.communicate()[1].decode()
     assert process.returncode == 1
     assert "Is the disk full?" in said
     assert "Traceback" not in said
-    assert 0 < len(toy.calls()) < 40
-    assert package.run(toy.study, schedule="random").spent == 40
-    assert len(toy.calls()) <= 41
+    assert 0 < len(toy.calls()) < 100
+    assert package.run(toy.study, schedule="random").spent == 100
+    assert len(toy.calls()) <= 101

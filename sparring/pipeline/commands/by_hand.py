@@ -8,12 +8,13 @@ from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.campaign import Campaign
+from sparring.pipeline.spending.streaks import Streak
 from sparring.pipeline.stages.answering import answer
 from sparring.pipeline.stages.optimizing import adopt_schedule
 from sparring.pipeline.stages.sequence import mirrored, plan_pilot
 from sparring.pipeline.storage.journal import Entry
 from sparring.pipeline.storage.records import AnswerRecord
-from sparring.simulators.outputs import checked, failed
+from sparring.simulators.outputs import checked, failed, unpacked
 from sparring.simulators.protocol import Round
 from sparring.study.spec import Study
 from sparring.study.wording import listed, shown, suggestion
@@ -30,6 +31,7 @@ def ask(workspace: Workspace, schedule: str | None) -> Entry | None:
             ("simulator", "step"), "a chain cannot be run by hand. Use `sparring run`."
         )
     campaign, journal = Campaign(workspace), workspace.journal
+    Streak(journal, campaign.entries).close()  # What is asked by hand is never taken back.
     shown_before = journal.setting("shown") or 0
     if waiting := [
         trial_id(entry)
@@ -65,7 +67,9 @@ def tell(workspace: Workspace, trial: int, value: object) -> AnswerRecord | None
         fault = "has been told already, and its result stands" if known else "was never asked for"
         remedy = f"Pending: {listed(waiting)}." if waiting else "Nothing is pending."
         raise InputError(f"ID {shown(trial)} {fault}. {remedy}")
-    journal.add_round(waiting.pop(trial), _round(value, workspace.study))
+    outcome = _round(unpacked(value, workspace.study), workspace.study)
+    Streak(journal, entries).close()  # What is told by hand is never taken back.
+    journal.add_round(waiting.pop(trial), outcome)
     terminal.say(f"Recorded. {len(entries) - len(waiting)} of {workspace.study.budget} are told.")
     done = not waiting and len(entries) == workspace.study.budget and journal.has_success()
     if not done:

@@ -75,7 +75,10 @@ def _measure(workspace: Workspace, design: Design, count: int) -> list[Entry]:
         def show() -> None:
             update(sum(len(entry.rounds) for entry in entries) / (count * rounds), "")
 
-        Payer(workspace, simulator, entries, show).pay(entries)
+        payer = Payer(workspace, simulator, entries, show)
+        payer.pay(entries)
+        payer.finish()
+        payer.streak.close()
     require_success(journal, entries, after=1)
     return entries
 

@@ -11,6 +11,7 @@ from uuid import uuid4
 
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError, Interrupted
+from sparring.pipeline import terminal
 from sparring.schedules.heat import Heat, Trace
 from sparring.schedules.schedule import Schedule
 from sparring.simulators import remote
@@ -44,10 +45,12 @@ class Cluster:
         self._client.close()
 
     def threads(self) -> int:
-        """How many tasks it can run at once, when it has a worker."""
+        """How many tasks it can run now. An adaptive cluster has no worker until it has a task."""
         with self._explained():
-            self._client.wait_for_workers(1, timeout=PATIENCE_SECONDS)
-            return sum(self._client.nthreads().values())
+            threads = sum(self._client.nthreads().values())
+        if not threads:
+            terminal.say(f"The cluster at {self._address} has no worker yet. Tasks wait for one.")
+        return threads
 
     @contextmanager
     def simulator(self, study: Study) -> Iterator[Simulator]:

@@ -1,5 +1,7 @@
 """The real run, as a batch of one: it is rebuilt from the journal, and proposes into it."""
 
+from bisect import bisect
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
@@ -12,10 +14,11 @@ from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.plan import CONFIRMATION, PILOT, Plan
 from sparring.pipeline.spending.problems import real_problem
 from sparring.pipeline.spending.tensors import as_query, as_result
-from sparring.pipeline.storage.journal import Entry
+from sparring.pipeline.storage.journal import PROBE, Entry
 from sparring.schedules.loop import Loop
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
+from sparring.simulators.protocol import Round
 from sparring.study.observations import Observations
 
 
@@ -25,6 +28,9 @@ class Campaign:
     """The entries that the algorithm has not been told of."""
     _loop: Loop
     _phase: int
+    _told: int
+    _probes: list[int]
+    """Their IDs. They take from the budget, but repeat what is known, so no algorithm sees them."""
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
@@ -32,6 +38,7 @@ class Campaign:
         self.problem = real_problem(workspace)
         self.plan = Plan.model_validate(self.journal.setting("plan") or {})
         self.entries = self.journal.entries()
+        self._probes = [entry.id for entry in self.entries if entry.is_probe]
         self._replay()
 
     @property
@@ -73,10 +80,23 @@ class Campaign:
         self.journal.add_entries(batch)
         return batch
 
+    def charge_probe(self, original: Entry, outcome: Round) -> bool:
+        """Journal a repeat of an entry's first round, if the budget has room for it."""
+        if self.committed >= self.workspace.study.budget:
+            return False
+        last, position = self.entries[-1], len(self.entries)
+        probe = replace(original, id=position, leader=position, evaluation=False, cost=1, rounds=[])
+        probe.phase, probe.algorithm, probe.purpose = last.phase, last.algorithm, PROBE
+        self.journal.add_entries([probe])
+        self.journal.add_round(probe, outcome)
+        self.entries.append(probe)
+        self.pending.append(probe)
+        self._probes.append(position)
+        return True
+
     def absorb(self) -> None:
         """Tell the algorithm of the asks that have finished, in the order in which it made them."""
-        told = len(self.archive.results)
-        if any(entry.id < told or entry.phase < self._phase for entry in self.pending):
+        if any(entry.id < self._told or entry.phase < self._phase for entry in self.pending):
             # The algorithm has got ahead of a result: a later one came first, or a new phase began.
             self._replay()
             return
@@ -86,8 +106,7 @@ class Campaign:
             if entries[0].phase > self._phase:
                 self._begin(entries[0].phase)
             if all(entry.finished for entry in entries):
-                study, space = self.workspace.study, self.problem.space
-                self._loop.tell([as_result(entry, study, space) for entry in entries])
+                self._tell(entries)
             else:
                 self.pending += entries
 
@@ -100,8 +119,28 @@ class Campaign:
         self.archive = Archive.of(history, runs=1)
         self.pending = [*self.entries]
         self._loop = Loop(self.problem, self.archive, derive(workspace.seed, "real run"))
-        self._phase = -1
+        self._phase, self._told = -1, 0
         self.absorb()
+
+    def _tell(self, entries: list[Entry]) -> None:
+        self._told += len(entries)
+        if entries[0].is_probe:
+            self.archive.spent += entries[0].cost
+        else:
+            study, space = self.workspace.study, self.problem.space
+            self._loop.tell([as_result(self._as_asked(entry), study, space) for entry in entries])
+
+    def _as_asked(self, entry: Entry) -> Entry:
+        """The entry with its start as a position among the archive's results."""
+        if entry.start is None:
+            return entry
+        return replace(entry, start=entry.start - bisect(self._probes, entry.start))
+
+    def _entry_id(self, position: int) -> int:
+        """The entry that is at this position among the archive's results."""
+        for probe in self._probes:
+            position += probe <= position
+        return position
 
     def _waiting(self, batch: list[Entry]) -> bool:
         """Whether an algorithm that asks for nothing needs results, rather than being done."""
@@ -136,7 +175,7 @@ class Campaign:
     def _ask(self) -> list[Entry]:
         if self._phase < 0:
             return []
-        pending = [as_query(entry, self.problem.space) for entry in self.pending]
+        pending = [as_query(self._as_asked(entry), self.problem.space) for entry in self.pending]
         queries = self._loop.ask(self.plan.phases[self._phase].until, pending)
         entries: list[Entry] = []
         stream = leader = len(self.entries)
@@ -150,7 +189,7 @@ class Campaign:
                 purpose=query.purpose,
                 evaluation=query.rounds is None,
                 cost=self.problem.cost([query]),
-                start=query.start,
+                start=None if query.start is None else self._entry_id(query.start),
                 seed=derive(self.workspace.seed, "query", stream),
                 design=self.problem.space.decode(query.design[0]),
             )

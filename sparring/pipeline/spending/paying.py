@@ -2,64 +2,137 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
+from itertools import cycle, islice
 from multiprocessing.pool import ThreadPool
+from uuid import uuid4
 
-from sparring.errors import InputError
+from sparring.errors import InputError, Interrupted
 from sparring.pipeline import terminal
 from sparring.pipeline.setup.workspace import Workspace
+from sparring.pipeline.spending.streaks import PATIENCE, Streak, trailing_failures
 from sparring.pipeline.storage.journal import Entry, Journal
 from sparring.pipeline.storage.readings import latest_state
 from sparring.seeds import derive
 from sparring.simulators.protocol import Round, Simulator
 from sparring.study.spec import Study
 
-PATIENCE = 5
-"""How many calls may fail before any has succeeded."""
 
-
-@dataclass
 class Payer:
-    workspace: Workspace
-    simulator: Simulator
-    entries: Sequence[Entry]
-    """All the run's entries, among which a query finds the state that it starts from."""
-    on_round: Callable[[], None]
+    """A failure that belongs to a design is charged, and an outage is not.
+
+    A probe tells them apart: a call that worked, made again with the same design, state and seed.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        simulator: Simulator,
+        entries: Sequence[Entry],
+        on_round: Callable[[], None],
+        charge_probe: Callable[[Entry, Round], bool] = lambda original, outcome: False,
+    ) -> None:
+        """`entries` are all the run's. `charge_probe` says whether the budget had room for it."""
+        self._workspace, self._journal = workspace, workspace.journal
+        self._simulator, self._entries = simulator, entries
+        self._on_round, self._charge_probe = on_round, charge_probe
+        self.streak = Streak(self._journal, entries)
 
     def pay(self, batch: Sequence[Entry]) -> None:
         """Run the rounds that the entries lack, and commit each as it finishes."""
-        journal, workers = self.workspace.journal, self.workspace.options.workers
-        unfinished = [entry for entry in batch if not entry.finished]
-        while unfinished and not journal.has_success():
-            self._run_all(unfinished[:workers], wary=True)
-            require_success(journal, self.entries, after=PATIENCE)
-            unfinished = unfinished[workers:]
-        self._run_all(unfinished, wary=False)
+        workers = self._workspace.options.workers
+        while unfinished := [entry for entry in batch if not entry.finished]:
+            wary = not self._journal.has_success()
+            self._run_all(unfinished[: workers if wary else workers * PATIENCE], wary)
+            if wary:
+                require_success(self._journal, self._entries, after=PATIENCE)
+            self.review()
+
+    def review(self) -> None:
+        """Probe the simulator if calls keep failing."""
+        if self.streak.length >= self.streak.limit:
+            self._probe()
+
+    def finish(self) -> None:
+        """Probe a shorter streak too, since no more calls are coming to show what it is."""
+        if self.streak.unusual:
+            self._probe()
 
     def _run_all(self, entries: Sequence[Entry], wary: bool) -> None:
-        if (threads := min(self.workspace.options.workers, len(entries))) > 1:
+        on_failure = partial(self.streak.begin, {entry.id: entry.cost for entry in entries})
+        run = partial(self._run, wary=wary, on_failure=on_failure)
+        if (threads := min(self._workspace.options.workers, len(entries))) > 1:
             # These threads are daemons, so Ctrl-C does not wait for the calls in flight.
             with ThreadPool(threads) as pool:
-                pool.map(partial(self._run, wary=wary), entries, chunksize=1)
+                pool.map(run, entries, chunksize=1)
         else:
             for entry in entries:
-                self._run(entry, wary)
+                run(entry)
+        if any(trailing_failures(entry.rounds) for entry in entries):
+            on_failure()  # A success beside them may have ended the streak that they had joined.
 
-    def _run(self, entry: Entry, wary: bool) -> None:
-        """While `wary`, a trajectory that fails at once is given up.
+    def _run(self, entry: Entry, wary: bool, on_failure: Callable[[], None]) -> None:
+        """A trajectory that keeps failing pauses for review.
 
-        So a typo costs five rounds, and yet five designs have had their chance.
+        While `wary`, one that fails at once is given up. So a typo costs five rounds, and yet five
+        designs have had their chance.
         """
-        journal = self.workspace.journal
-        seeds, keys = seeds_and_keys(journal, entry, range(len(entry.rounds), entry.cost))
-        state = latest_state(entry, self.entries)
-        for paid in self.simulator.advance(state, entry.design, seeds, keys):
+        if trailing_failures(entry.rounds) >= self.streak.limit:
+            return
+        seeds, keys = seeds_and_keys(self._journal, entry, range(len(entry.rounds), entry.cost))
+        state = latest_state(entry, self._entries)
+        for paid in self._simulator.advance(state, entry.design, seeds, keys):
+            paid = _without_keys(paid, self._workspace.study)
             hopeless = wary and paid.state is None and not entry.rounds
-            journal.add_round(entry, _without_keys(paid, self.workspace.study), last=hopeless)
-            self.on_round()
-            if hopeless:
+            with self._journal.transaction():
+                if paid.state is None:
+                    on_failure()
+                self._journal.add_round(entry, paid, last=hopeless)
+            self._on_round()
+            if hopeless or trailing_failures(entry.rounds) >= self.streak.limit:
                 return
+
+    def _probe(self) -> None:
+        """Clear the streak as soon as a probe works. If none does, take it back and stop."""
+        worked = [entry for entry in self._entries if entry.rounds and entry.rounds[0].state]
+        if not worked:
+            self.streak.clear()
+            return
+        probes: list[tuple[Entry, Round]] = []
+        for original in islice(cycle(reversed(worked)), self.streak.probes_needed):
+            probes.append((original, outcome := self._repeat(original)))
+            if outcome.state:
+                self._clear(probes)
+                return
+            self.streak.note_failed_probe()
+        raise Interrupted(
+            "The simulator seems to be down: calls keep failing, even one that worked before. "
+            f"The {self.streak.refund() + len(probes)} failed calls are not charged. "
+            f"The last error:\n{outcome.error}"
+        )
+
+    def _repeat(self, original: Entry) -> Round:
+        """An entry's first round. Under a key of its own, a model is really asked again."""
+        seeds, _ = seeds_and_keys(self._journal, original, range(1))
+        start = original.start
+        state = None if start is None else latest_state(self._entries[start], self._entries)
+        [outcome] = self._simulator.advance(state, original.design, seeds, [f"probe/{uuid4().hex}"])
+        return _without_keys(outcome, self._workspace.study)
+
+    def _clear(self, probes: Sequence[tuple[Entry, Round]]) -> None:
+        length = self.streak.length
+        with self._journal.transaction():
+            self.streak.clear()
+            charged = sum(self._charge_probe(*probe) for probe in reversed(probes))
+        for _ in range(charged):
+            self._on_round()
+        extra = len(probes) - charged
+        terminal.warn(
+            f"After a streak of failures ({length}), a call that had worked was repeated. "
+            "It still works, so the failures stand. "
+            f"Calls spent on this check: {len(probes)}"
+            + (f", of which {extra} beyond the budget." if extra else ", from the budget.")
+        )
 
 
 def _without_keys(paid: Round, study: Study) -> Round:
@@ -74,13 +147,16 @@ def _without_keys(paid: Round, study: Study) -> Round:
 
 def seeds_and_keys(journal: Journal, entry: Entry, rounds: range) -> tuple[list[int], list[str]]:
     """For each round, its seed and the name under which its LLM replies are journalled."""
-    query = f"round/{journal.run_id()}/{entry.id}"
-    return [derive(entry.seed, "round", at) for at in rounds], [f"{query}/{at}" for at in rounds]
+    prefix = journal.round_key(entry.id)
+    return [derive(entry.seed, "round", at) for at in rounds], [f"{prefix}{at}" for at in rounds]
 
 
 def forget_failures(journal: Journal) -> None:
-    """Start afresh if every call so far has failed: the user may have fixed the cause."""
-    if not journal.has_success() and any(entry.rounds for entry in journal.entries()):
+    """Drop the failures that were not their designs' fault: the cause may have been fixed."""
+    entries = journal.entries()
+    if (streak := Streak(journal, entries)).probe_failed:
+        terminal.say(f"The last command met an outage: {streak.refund()} calls are not charged.")
+    elif not journal.has_success() and any(entry.rounds for entry in entries):
         terminal.say("No call has succeeded in this folder, so the run starts afresh.")
         journal.forget_queries()
 

@@ -70,16 +70,23 @@ def spend(
             spent += 1
             update(spent / campaign.plan.budget, f"{spent} of {study.budget} spent. {best}")
 
-        payer = Payer(workspace, simulator, campaign.entries, count)
+        payer = Payer(workspace, simulator, campaign.entries, count, campaign.charge_probe)
+        if not campaign.pending:  # The last command may have been stopped just short of this.
+            payer.review()
+            campaign.absorb()
         while campaign.pending or campaign.archive.spent < (pause or math.inf):
             if not (batch := campaign.pending or campaign.propose(workers)):
+                payer.finish()
+                campaign.absorb()
                 break
             payer.pay(batch)
             campaign.absorb()
             for entry in batch:
                 best.consider(entry)
-            if mirror:
+            if mirror and not payer.streak.length:  # MLflow cannot take a step back.
                 mirror.sync_if_due()
+        if campaign.paid >= study.budget and not pause:
+            payer.streak.close()
 
 
 class Best:

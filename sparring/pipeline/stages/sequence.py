@@ -9,6 +9,7 @@ from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.campaign import Campaign
 from sparring.pipeline.spending.paying import forget_failures
 from sparring.pipeline.spending.problems import real_problem
+from sparring.pipeline.spending.streaks import Streak
 from sparring.pipeline.stages.adapting import next_review, review
 from sparring.pipeline.stages.answering import answer
 from sparring.pipeline.stages.fitting import Evidence, draw_for_search, fit_replicas
@@ -18,6 +19,7 @@ from sparring.pipeline.stages.summary import announce_agents, summarise_spending
 from sparring.pipeline.storage.records import AnswerRecord, RaceRecord
 from sparring.pipeline.tracking.mirror import Mirror
 from sparring.schedules.schedule import Schedule
+from sparring.simulators.workers import check_workers
 
 PILOT_ROUNDS = 250, 600
 """A chain's pilot is a tenth of its budget, within these. A shorter one misjudges its memory."""
@@ -82,6 +84,8 @@ def open_campaign(workspace: Workspace, schedule: str | None) -> Campaign:
     told = sum(entry.finished for entry in journal.entries())
     if workspace.has_simulator or told < workspace.study.budget:
         workspace.check_simulator()
+        if workspace.options.workers > 1 and not workspace.cluster:
+            check_workers(workspace.simulator, workspace.function)
         forget_failures(journal)
     if schedule is not None:
         parsed = Schedule.parse(schedule, workspace.study.budget, real_problem(workspace))
@@ -118,7 +122,7 @@ def _stage_three(campaign: Campaign, schedule: str | None, mirror: Mirror | None
     workspace = campaign.workspace
     adopt_schedule(campaign, schedule)
     terminal.heading("Stage 3: optimize")
-    if campaign.paid < workspace.study.budget:
+    if campaign.paid < workspace.study.budget or Streak(workspace.journal, campaign.entries).length:
         so_far = (
             f", with {campaign.paid} of {workspace.study.budget} spent" if campaign.paid else ""
         )

@@ -1,17 +1,16 @@
 """The journal: every paid result is committed here before it is used."""
 
 import json
-import sqlite3
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from uuid import uuid4
 
-from sparring.errors import InputError, Interrupted
+from sparring.errors import InputError
 from sparring.llm.replies import Reply
+from sparring.pipeline.storage.database import Database
 from sparring.pipeline.storage.records import Record
 from sparring.simulators.protocol import Round
 from sparring.study.spec import Design
@@ -20,7 +19,6 @@ FORMAT = 1
 """Kept in SQLite's `user_version`. A change to the tables needs a new number and a migration."""
 
 SCHEMA = f"""
-BEGIN;
 CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE queries (
     id INTEGER PRIMARY KEY, leader INTEGER NOT NULL, phase INTEGER NOT NULL,
@@ -33,9 +31,11 @@ CREATE TABLE rounds (
 );
 CREATE TABLE replies (key TEXT PRIMARY KEY, reply TEXT NOT NULL);
 CREATE TABLE records (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, record TEXT NOT NULL);
-PRAGMA user_version = {FORMAT};
-COMMIT;
+PRAGMA user_version = {FORMAT}
 """
+
+PROBE = "probe"
+"""The purpose of a call that worked once, made again to see whether the simulator still works."""
 
 R = TypeVar("R", bound=Record)
 
@@ -62,29 +62,41 @@ class Entry:
     def finished(self) -> bool:
         return len(self.rounds) == self.cost
 
+    @property
+    def is_probe(self) -> bool:
+        return self.purpose == PROBE
+
+
+class Checkpoint(NamedTuple):
+    """How far the real run's decisions had got."""
+
+    entries: int
+    last_record: int
+    settings: dict[str, Any]
+
 
 class Journal:
     """One SQLite file. Several threads may use it at once."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._lock = threading.RLock()
-        with self._explained():
-            self._db = sqlite3.connect(path, check_same_thread=False)
-            [found] = self._db.execute("PRAGMA user_version").fetchone()
-            if found > FORMAT:
-                self._db.close()
-                raise InputError(
-                    f"{path} has format {found}, and this version of sparring reads up to format "
-                    f"{FORMAT}. Upgrade sparring, or choose another folder with --out."
-                )
-            self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-            if not found:
-                self._db.executescript(SCHEMA)
+        self._database = Database(path)
+        self._read, self._transaction = self._database.read, self._database.transaction
+        if (found := self._format()) > FORMAT:
+            self.close()
+            raise InputError(
+                f"{path} has format {found}, and this version of sparring reads up to format "
+                f"{FORMAT}. Upgrade sparring, or choose another folder with --out."
+            )
+        if not found:
+            self._create()
 
     def close(self) -> None:
-        with self._lock:
-            self._db.close()
+        self._database.close()
+
+    def transaction(self) -> AbstractContextManager[object]:
+        """The writes in this block are committed together, or not at all."""
+        return self._transaction()
 
     def setting(self, name: str) -> Any:
         rows = self._read("SELECT value FROM settings WHERE name = ?", name)
@@ -96,10 +108,15 @@ class Journal:
 
     def run_id(self) -> str:
         """A name for the real run, which changes when it starts afresh."""
-        with self._lock:
-            if not self.setting("run"):
-                self.set("run", uuid4().hex[:12])
-            return self.setting("run")
+        if not self.setting("run"):
+            with self._transaction() as db:
+                name = json.dumps(uuid4().hex[:12])
+                db.execute("INSERT OR IGNORE INTO settings VALUES ('run', ?)", (name,))
+        return self.setting("run")
+
+    def round_key(self, entry: int) -> str:
+        """What the keys of an entry's LLM replies begin with. The round's number follows."""
+        return f"round/{self.run_id()}/{entry}/"
 
     def entries(self) -> list[Entry]:
         entries = {
@@ -160,40 +177,52 @@ class Journal:
     def has_success(self) -> bool:
         return bool(self._read("SELECT 1 FROM rounds WHERE state != 'null' LIMIT 1"))
 
+    def checkpoint(self) -> Checkpoint:
+        [(entries,)] = self._read("SELECT count(*) FROM queries")
+        [(last_record,)] = self._read("SELECT ifnull(max(id), 0) FROM records")
+        settings = {name: self.setting(name) for name in ("plan", "skeletons")}
+        return Checkpoint(entries, last_record, settings)
+
+    def rewind(self, checkpoint: Checkpoint) -> None:
+        """Drop all that has been proposed, planned or concluded since."""
+        with self._transaction() as db:
+            db.execute("DELETE FROM rounds WHERE query >= ?", (checkpoint.entries,))
+            db.execute("DELETE FROM queries WHERE id >= ?", (checkpoint.entries,))
+            db.execute("DELETE FROM records WHERE id > ?", (checkpoint.last_record,))
+            for name, value in checkpoint.settings.items():
+                self.set(name, value)
+
+    def reopen(self, entry: int, kept: int, cost: int) -> None:
+        """Drop an entry's rounds after the first `kept`, so that they are played again."""
+        with self._transaction() as db:
+            db.execute("DELETE FROM rounds WHERE query = ? AND number >= ?", (entry, kept))
+            db.execute("UPDATE queries SET cost = ? WHERE id = ?", (cost, entry))
+            # Their replies stay on record, as they were paid for, but are not served again.
+            prefix, void = self.round_key(entry), f"void/{uuid4().hex[:12]}/"
+            for key in self.replies(prefix):
+                if int(key.removeprefix(prefix).partition("/")[0]) >= kept:
+                    db.execute("UPDATE replies SET key = ? WHERE key = ?", (void + key, key))
+
     def forget_queries(self) -> None:
         """Start the real run afresh. What was paid for its replies stays on record."""
         with self._transaction() as db:
             db.execute("DELETE FROM rounds")
             db.execute("DELETE FROM queries")
-            db.execute("DELETE FROM settings WHERE name IN ('plan', 'run', 'shown')")
+            db.execute(
+                "DELETE FROM settings "
+                "WHERE name IN ('plan', 'run', 'shown', 'streak', 'longest streak')"
+            )
 
     def forget_records(self) -> None:
         with self._transaction() as db:
             db.execute("DELETE FROM records")
             db.execute("DELETE FROM settings WHERE name = 'skeletons'")
 
-    def _read(self, sql: str, *values: object) -> list[Any]:
-        with self._lock, self._explained():
-            return self._db.execute(sql, values).fetchall()
+    def _format(self) -> int:
+        return self._read("PRAGMA user_version")[0][0]
 
-    @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._lock, self._explained(), self._db:
-            yield self._db
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.OperationalError as error:
-            raise Interrupted(
-                f"{self.path} cannot be written or read: {error}. Is the disk full? "
-                "Everything committed so far is safe."
-            ) from error
-        except sqlite3.DatabaseError as error:
-            if type(error) is not sqlite3.DatabaseError:
-                raise
-            raise InputError(
-                f"{self.path} is not a journal, or is damaged: {error}. "
-                "Restore it from a backup, or choose another folder with --out."
-            ) from error
+    def _create(self) -> None:
+        with self._transaction() as db:
+            if not self._format():  # Another process may have got here first.
+                for statement in SCHEMA.split(";"):
+                    db.execute(statement)
