@@ -26,6 +26,7 @@ from sparring.pipeline.stages import sequence
 from sparring.pipeline.storage.journal import Journal
 from sparring.pipeline.storage.records import AnswerRecord
 from sparring.pipeline.tracking.mirror import Mirror
+from sparring.pipeline.tracking.store import QUIET
 from sparring.schedules.schedule import default_schedule
 from sparring.simulators.imports import import_file
 from sparring.study.reader import load_study
@@ -77,10 +78,10 @@ def truth(folder: Path, values: Any) -> float:
     return import_file(folder / "model.py").truth(values)
 
 
-def _command(study: Path) -> None:
+def _command(study: Path, schedule: str | None) -> None:
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-    sys.argv = ["sparring", "run", str(study)]
+    sys.argv = ["sparring", "run", str(study), *(["--schedule", schedule] if schedule else [])]
     cli.main()
 
 
@@ -97,14 +98,15 @@ def _state(study: Path) -> tuple[set[int], list[int], Any]:
     return seeds, calls, answer and (answer.design, answer.estimate, answer.spent)
 
 
-def kills(count: int, folder: Path) -> dict[str, int]:
-    """Kill all three stages, in as many runs as it takes. Processes fork with torch imported."""
+def kills(count: int, folder: Path, schedule: str | None) -> dict[str, int]:
+    """Kill all three stages, or with a schedule the last, in as many runs as it takes."""
     context, rng = multiprocessing.get_context("forkserver"), random.Random(0)
-
-    context.set_forkserver_preload(["sparring.pipeline.stages.sequence"])
+    os.environ.update(QUIET)  # Processes fork with the slow imports done, MLflow's among them.
+    slow = ["sparring.pipeline.stages.sequence", "sparring.pipeline.report.writing"]
+    context.set_forkserver_preload([*slow, "mlflow.store.tracking.sqlalchemy_store"])
 
     def attempt(study: Path, seconds: float | None) -> bool:
-        process = context.Process(target=_command, args=(study,))
+        process = context.Process(target=_command, args=(study, schedule))
         process.start()
         process.join(seconds)
         process.kill()
@@ -208,13 +210,14 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--only", nargs="+", default=["kills", "workers", "size", "overhead"])
     options.add_argument("--kills", type=int, default=50)
+    options.add_argument("--schedule", help="for the kills, which then skip the race")
     options.add_argument("--seeds", type=int, default=8, help="for the regret of 8 workers")
     options.add_argument("--sleep", type=float, default=5)
     arguments = options.parse_args()
     silence()
     with TemporaryDirectory() as scratch:
         parts = {
-            "kills": lambda: kills(arguments.kills, Path(scratch)),
+            "kills": lambda: kills(arguments.kills, Path(scratch), arguments.schedule),
             "workers": lambda: workers(arguments.seeds, arguments.sleep),
             "size": size,
             "overhead": lambda: overhead(Path(scratch, "overhead")),
