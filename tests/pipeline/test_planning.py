@@ -1,6 +1,7 @@
 """Plans that change: in mid-run, from night to night, and with the user's preferences."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,12 +9,16 @@ import pytest
 from sparring.errors import InputError
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
+from sparring.pipeline.spending.campaign import Campaign
 from sparring.pipeline.spending.plan import Plan
+from sparring.pipeline.spending.problems import raced_problem
 from sparring.pipeline.stages import sequence
-from sparring.pipeline.stages.fitting import fit_replicas
-from sparring.pipeline.stages.racing import choose_schedule
+from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
+from sparring.pipeline.stages.racing import choose_schedule, draw_family, hold_race
 from sparring.pipeline.storage.records import RaceRecord
 from sparring.schedules.preferences import fit_weights
+from sparring.schedules.race import Race
+from sparring.schedules.revision import Effort
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
 from tests.command_line import Toy, write_bowl_history
@@ -132,3 +137,27 @@ def test_replicas_that_explain_nothing_never_displace_the_default(tmp_path):
     race = night(Toy(tmp_path, budget=6, top=HISTORY))
     assert "explain little" in race.doubt
     assert race.winner == race.standing
+
+
+def test_on_perfect_replicas_a_run_stays_in_its_band_at_both_reviews(tmp_path):
+    bands, runs, budget = 6, 256, 12
+    write_bowl_history(tmp_path, 10)
+    with opened(Toy(tmp_path, budget=budget, top=HISTORY)) as workspace:
+        ensemble = load_ensemble(workspace, fit_replicas(workspace))
+        races = [
+            hold_race(
+                replace(workspace, seed=seed), ensemble, budget, "random", Effort(1, 0), ["random"]
+            )
+            for seed in range(bands)
+        ]
+        problem, start = raced_problem(workspace, ensemble), Campaign(workspace).archive
+    fresh = Race(problem, start, ensemble, draw_family(ensemble, runs, 99), np.arange(runs), 99)
+    reviews = [budget // 3 - 1, 2 * budget // 3 - 1]
+    stayed = []
+    for race in races:
+        best = fresh.trace(Schedule.parse(race.winner, budget, problem)).observed.numpy()
+        inside = (race.band.low <= best) & (best <= race.band.high)
+        stayed.append(inside[:, reviews].all(axis=1).mean())
+    # A band from 79 runs has a coverage of its own, as variable as a share of 81 draws is.
+    error = np.sqrt(0.95 * 0.05 * (1 / (81 * bands) + 1 / runs))
+    assert 0.95 - 3 * error < np.mean(stayed) < 1

@@ -9,11 +9,10 @@ from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.stages.racing import hold_race, summarise
 from sparring.pipeline.storage.readings import trajectory
 from sparring.pipeline.storage.records import RaceRecord
+from sparring.schedules.band import REVIEWS
 from sparring.schedules.revision import BRIEF
 from sparring.schedules.schedule import Schedule
 
-REVIEWS = (1 / 3, 2 / 3)
-"""The shares of the scheduled budget after which the run is compared with its band."""
 LEAST_LEFT = 12
 """With fewer evaluations left, a new schedule could change too little to be worth a race."""
 CONTENDERS = 3

@@ -1,6 +1,6 @@
 """Stage two: race schedules on the replicas, and choose one for the real budget."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -24,8 +24,9 @@ from sparring.pipeline.storage.records import (
     ReplicasRecord,
 )
 from sparring.replicas.ensemble import Ensemble
+from sparring.schedules.band import BAND_RUNS, prediction_band
 from sparring.schedules.family import Family
-from sparring.schedules.heat import checkpoints
+from sparring.schedules.heat import Trace, checkpoints
 from sparring.schedules.llm_planner import LLMPlanner
 from sparring.schedules.metrics import METRICS, WEIGHTS
 from sparring.schedules.numeric_planner import NumericPlanner
@@ -38,7 +39,6 @@ from sparring.seeds import derive
 REPLICAS = 48
 TESTED = 0.25
 """The share of the replicas that is set aside for the final choice."""
-BAND = (0.025, 0.5, 0.975)
 
 
 def choose_schedule(workspace: Workspace) -> RaceRecord:
@@ -136,8 +136,14 @@ def hold_race(
         race.weights = test.weights = score_weights(study, race, planner, singles)
         revision = Revision(race, planner, incumbent, seed, effort, show)
         verdict = revision.decide(test)
+        winner = incumbent if unsure else verdict.winner
 
-    winner = incumbent if unsure else verdict.winner
+        # The band needs more runs of the winner than the race has replicas.
+        extra, band_seed = np.arange(BAND_RUNS - REPLICAS), derive(seed, "band")
+        others = draw_family(ensemble, len(extra), band_seed)
+        more = Race(problem, archive, ensemble, others, extra, band_seed, workspace.runner)
+        traces = [each.trace(winner) for each in (race, test, more)]
+
     sign = study.objective.sign
     return RaceRecord(
         weights=dict(zip(METRICS, race.weights.tolist(), strict=True)),
@@ -154,7 +160,7 @@ def hold_race(
         attempts=[_attempt_record(attempt) for attempt in revision.attempts],
         checkpoints=[archive.spent + spent for spent in checkpoints(budget)],
         schedules={str(schedule): _raced(race, schedule, sign) for schedule in race.traces},
-        band=_band(race, winner, archive.spent, problem.rounds, sign),
+        band=_band(traces, archive.spent, problem.rounds, sign),
     )
 
 
@@ -224,8 +230,8 @@ def _raced(race: Race, schedule: Schedule, sign: float) -> RacedSchedule:
     )
 
 
-def _band(race: Race, schedule: Schedule, start: int, rounds: int, sign: float) -> Band:
-    observed = sign * race.trace(schedule).observed.numpy()
-    low, median, high = np.quantile(observed, BAND, axis=0, method="nearest").tolist()
+def _band(traces: Sequence[Trace], start: int, rounds: int, sign: float) -> Band:
+    observed = np.concatenate([trace.observed.numpy() for trace in traces])
+    low, median, high = prediction_band(sign * observed).tolist()
     spent = [start + rounds * (index + 1) for index in range(len(median))]
     return Band(spent=spent, low=low, median=median, high=high)
