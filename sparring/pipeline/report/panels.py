@@ -16,8 +16,9 @@ MOST_PANELS = 12
 MOST_CHOICES = 6
 
 
-def draw_effects(effects: Effects, study: Study) -> Figure:
-    shown = effects.inputs[:MOST_PANELS]
+def draw_effects(effects: Effects, study: Study) -> Figure | None:
+    if not (shown := effects.inputs[:MOST_PANELS]):
+        return None
     rows = math.ceil(len(shown) / (5 if len(shown) % 5 == 0 else 4))
     columns = max(2, math.ceil(len(shown) / rows))
     figure = Figure(
@@ -28,7 +29,7 @@ def draw_effects(effects: Effects, study: Study) -> Figure:
         entry, own = study.inputs[effect.name], effects.design[effect.name]
         axes.axhline(0, color=MUTED, linewidth=0.6)
         if isinstance(entry, Choice):
-            _choices(axes, effect, entry.choices.index(own), 100 // columns)
+            _choices(axes, effect, effect.settings.index(own), 100 // columns)
         else:
             _curve(axes, effect, entry, own)
         axes.set_title(label(effect.name, 100 // columns))
@@ -41,11 +42,12 @@ def draw_effects(effects: Effects, study: Study) -> Figure:
 
 def _curve(axes: Axes, effect: Effect, entry: Range, own: float) -> None:
     x, change = effect.settings, effect.change
-    low, high = change - effect.margin, change + effect.margin
-    axes.fill_between(x, low, high, color=ACCENT, alpha=0.15, linewidth=0)
+    axes.fill_between(x, effect.low, effect.high, color=ACCENT, alpha=0.15, linewidth=0)
     axes.plot(x, change, color=ACCENT, linewidth=1, linestyle=":")
-    axes.plot(x, np.where(effect.feasible, change, np.nan), color=ACCENT, linewidth=1.7)
+    clear = np.where(effect.clear, change, np.nan)
+    axes.plot(x, clear, color=ACCENT, linewidth=1.7, marker="o", markersize=1.5)
     axes.plot(own, 0, "o", color=INK, markersize=4.5)
+    axes.update_datalim([(entry.low, 0), (entry.high, 0)])
     if entry.log:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
@@ -60,7 +62,8 @@ def _choices(axes: Axes, effect: Effect, own: int, letters: int) -> None:
     largest = np.argsort(-np.abs(effect.change))[: MOST_CHOICES - 1].tolist()
     shown = sorted({own, *largest})
     places = range(len(shown))
-    axes.errorbar(places, effect.change[shown], effect.margin[shown], fmt="o", color=ACCENT, ms=4)
+    axes.vlines(places, effect.low[shown], effect.high[shown], color=ACCENT)
+    axes.plot(places, np.where(effect.clear, effect.change, np.nan)[shown], "o", color=ACCENT, ms=4)
     axes.plot(shown.index(own), 0, "o", color=INK, markersize=4.5, zorder=3)
     names = [label(effect.settings[index], 12) for index in shown]
     crowded = len(names) * max(map(len, names)) > letters
