@@ -105,6 +105,12 @@ def test_every_algorithm_for_whole_evaluations_runs_to_an_answer(tmp_path, input
     assert np.isfinite(answer.interval).all()
 
 
+def test_a_system_without_noise_gets_its_exact_answer(tmp_path):
+    with opened(Toy(tmp_path, "return x + y", budget=20)) as workspace:
+        answer = sequence.run(workspace, "random", None)
+    assert answer.interval == pytest.approx([sum(answer.design.values())] * 2)
+
+
 @pytest.fixture(scope="module")
 def chain(tmp_path_factory):
     """A study that every algorithm can serve, run to its answer."""

@@ -23,6 +23,10 @@ def regret(truth, believed):
     return (truth.gather(1, believed.argmin(1, keepdim=True))[:, 0] - truth.amin(1)).mean()
 
 
+def standard_error(values):
+    return values.std() / len(values) ** 0.5
+
+
 def test_under_much_noise_it_beats_the_luckiest_draw():
     problem = cube(2)
     archive = history(problem, noisy(bowl, 0.2), 96, 80)
@@ -34,10 +38,13 @@ def test_under_much_noise_it_beats_the_luckiest_draw():
 
 def test_pure_noise_is_not_mistaken_for_a_finding():
     problem = cube(3)
-    archive = history(problem, noisy(lambda x: 0 * bowl(x), 1), 32, 60)
+    archive = history(problem, noisy(lambda x: 0 * bowl(x), 1), 128, 60)
     ranking = rank(problem, archive)
-    assert archive.y.amin(1).median() < -2
-    assert ranking.mean.amin(1).median() > -1
+    # The truth is 0, so the lowest draw is all luck. Clearly less than half of it is believed.
+    margin = ranking.mean.amin(1) - archive.y.amin(1) / 2
+    assert margin.mean() > 3 * standard_error(margin)
+    covered = (ranking.mean.abs() < 1.96 * ranking.sd).float().mean(1)
+    assert covered.mean() > 0.95 - 3 * standard_error(covered)
 
 
 def test_repeats_that_agree_exactly_leave_the_observed_values():

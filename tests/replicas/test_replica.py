@@ -99,8 +99,12 @@ def test_a_bound_that_no_row_is_near_is_more_likely_bad_than_good():
 
 
 def test_roughness_is_that_of_a_random_walk_not_of_a_smooth_function():
-    here, near, farther = rough([-1.0], [0.0], 0.0, at=[0.0, 0.1, 0.2]).T
-    assert (farther - here).var() / (near - here).var() < 2.6  # a smooth function gives 4
+    here, near, farther = rough([-1.0], [0.0], 0.0, at=[0.0, 0.1, 0.2], count=2000).T
+    short, long = ((step - step.mean()).square() for step in (near - here, farther - here))
+    # Over twice the distance a random walk's variance doubles, and a smooth function's quadruples.
+    excess = long - 2 * short
+    error = excess.std() / math.sqrt(len(excess))
+    assert excess.mean() < 3 * error < short.mean() / 2
 
 
 def test_many_rows_do_not_smooth_away_what_no_fit_can_follow():

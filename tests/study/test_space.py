@@ -292,9 +292,16 @@ def test_observations_are_losses():
     assert Observations.of([], study, Space(study)).internals.shape == (0, 2)
 
 
-def test_samples_of_many_ordered_integers_do_not_collapse_into_a_corner():
+def test_samples_of_many_ordered_integers_are_uniform():
     names = [f"x{i}" for i in range(30)]
     ordered = [f"{a} <= {b}" for a, b in itertools.pairwise(names)]
     space = space_of(dict.fromkeys(names, whole(0, 100)), *ordered)
-    means = space.sample((500,), space.generator(0)).mean(0)
-    assert means.tolist() == pytest.approx([i / 31 for i in range(1, 31)], abs=0.15)
+    draws, walkers = 4096, 1024
+    values = (101 * space.sample((draws,), space.generator(0))).floor()
+    # Exactly, the ith of 30 ordered integers up to 100 is beta-binomial.
+    laws = [stats.betabinom(100, i, 31 - i) for i in range(1, 31)]
+    mean, sd = (torch.tensor(row) for row in zip(*((n.mean(), n.std()) for n in laws), strict=True))
+    # Draws share the walkers that they start from. Four errors allow for 60 comparisons.
+    z, error = (values - mean) / sd, math.sqrt(1 / draws + 1 / walkers)
+    assert z.mean(0).abs().max() < 4 * error
+    assert ((z.square().mean(0) - 1).abs() < 4 * error * z.square().std(0)).all()
