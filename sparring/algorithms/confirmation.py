@@ -11,46 +11,59 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.conclusion import noiseless
+from sparring.algorithms.descent import starting_design
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.ranking import rank
 from sparring.algorithms.recommendation import measurements, recommend, settled
+from sparring.algorithms.trajectories import DriftMonitor
 
 FINALISTS = 5
 SELECTING = 0.05
 """The most of a budget that goes on telling the finalists apart."""
+LARGEST_SHARE = 0.6
+"""If one evaluation of a chain would take more of the budget, only its first rounds are run."""
+MOST_STARTS = 100
+"""The most evaluations of a chain that measure the winner."""
 
 
-def estimating(problem: Problem, budget: int) -> int:
-    """The rounds that go on measuring the winner."""
-    if problem.chain:
-        return min(max(budget // 10, 8), budget // 3)
-    return min(max(round(math.sqrt(budget) / 2), 3), budget // 3)
+def estimating(problem: Problem, budget: int, *, unsettled: bool = False) -> int:
+    """The rounds that go on measuring the winner: more, if a chain's fresh starts may differ."""
+    evaluations = budget // problem.rounds
+    count = min(max(round(math.sqrt(evaluations) / 2), 3), evaluations // 3)
+    if not problem.chain:
+        return count
+    if problem.rounds > LARGEST_SHARE * budget:
+        return budget // 2
+    return max(count, min(evaluations // (4 if unsettled else 10), MOST_STARTS), 1) * problem.rounds
 
 
 def largest_reserve(problem: Problem, budget: int) -> int:
-    return estimating(problem, budget) + int(SELECTING * budget / problem.rounds) * problem.rounds
+    return (
+        estimating(problem, budget, unsettled=True)
+        + int(SELECTING * budget / problem.rounds) * problem.rounds
+    )
 
 
 def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     """The rounds to keep back from the search: more, the more finalists the noise could confuse."""
-    left = budget - archive.spent
+    left, measuring = budget - archive.spent, _measuring(problem, archive, budget)
     if problem.chain and not len(archive):
         first_evaluation = 0 if archive.results else problem.rounds
-        return min(estimating(problem, budget), max(left - first_evaluation, 0))
-    if noiseless(problem, archive):
+        return min(measuring, max(left - first_evaluation, 0))
+    if not problem.chain and noiseless(problem, archive):
         return 0
     # A space small enough to be tried whole is tried whole first.
     tried = archive.x[problem.space.contains(archive.x)].unique(dim=0)
     untried = max((problem.space.size or math.inf) - len(tried), 0)
     spare = int(left - untried if untried <= left else left)
     if not eligible(problem.space, archive).any():
-        return min(estimating(problem, budget), spare)
+        return min(measuring, spare)
     ranking = rank(problem, archive)
     means = ranking.mean[0, _finalists(archive, ranking.mean[0])]
     rivals = int((means[1:] - means[0] < 2 * ranking.noise[0]).sum())
     selecting = math.ceil(int(SELECTING * budget / problem.rounds) * rivals / (FINALISTS - 1))
-    return min(estimating(problem, budget) + selecting * problem.rounds, spare)
+    return min(measuring + selecting * problem.rounds, spare)
 
 
 class Confirmation(Algorithm):
@@ -59,6 +72,11 @@ class Confirmation(Algorithm):
     def __init__(self, problem: Problem, archive: Archive, budget: int) -> None:
         super().__init__(problem, archive)
         self.budget = budget
+        self._measuring = _measuring(problem, archive, budget)
+        if problem.chain and archive.results and not len(archive):
+            # The budget went on a pilot, and left the search no step.
+            rounds = torch.cat([result.losses for result in archive.results], dim=1)
+            archive.hand_on(starting_design(problem, archive), rounds.nanmean(dim=1))
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         problem, archive = self.problem, self.archive
@@ -70,8 +88,15 @@ class Confirmation(Algorithm):
         measured = [result.query for result in measurements(archive)]
         measured += [query for query in pending if query.purpose == "estimate"]
         if measured:
-            return [self._measure(measured[0].design, left)]
-        if left - problem.rounds >= estimating(problem, self.budget) and not settled(archive):
+            if left >= problem.rounds:
+                return [self._measure(measured[0].design, left)]
+            # The rounds left over show where the last evaluation would have gone on to.
+            return (
+                []
+                if pending
+                else [Query(measured[0].design, left, archive.latest, purpose="estimate")]
+            )
+        if left - problem.rounds >= self._measuring and not settled(archive):
             return [Query(self._challenger(len(pending)), purpose="select")]
         return [self._measure(recommend(problem, archive), left)]
 
@@ -84,12 +109,13 @@ class Confirmation(Algorithm):
         return self.archive.x[:, rows[skip % len(rows)]]
 
     def _measure(self, design: Tensor, left: int) -> Query:
-        if not self.problem.chain:
-            return Query(design, purpose="estimate")
-        results = self.archive.results
-        visits = [at for at, result in enumerate(results) if result.query.design.equal(design)]
-        start = visits[-1] if visits else len(results) - 1 if results else None
-        return Query(design, rounds=left, start=start, purpose="estimate")
+        """A fresh start: a whole evaluation, or as much of one as is left."""
+        return Query(design, None if left >= self.problem.rounds else left, purpose="estimate")
+
+
+def _measuring(problem: Problem, archive: Archive, budget: int) -> int:
+    unsettled = problem.chain and DriftMonitor(problem.rounds, archive).unsettled
+    return estimating(problem, budget, unsettled=unsettled)
 
 
 def _finalists(archive: Archive, mean: Tensor) -> list[int]:

@@ -13,14 +13,18 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.memory import Memory
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.ranking import rank
 from sparring.algorithms.screen import Screen
+from sparring.algorithms.trajectories import DriftMonitor
 
 RADIUS = 0.2  # δ₀, and the longest step
 STEP = 0.5  # η₀
 OUTLIER = 10
 """A slope counts for at most this many times the root mean square of those before it."""
+FORGETFUL = 1.5
+"""The longest memory, in rounds, at which a few rounds show what a design is worth."""
 
 
 class Descent(Algorithm):
@@ -54,13 +58,18 @@ class Descent(Algorithm):
         """The queries of one iteration at `theta`, where `shift` is δu. Both are `runs × d`."""
 
     @property
+    def coupled(self) -> bool:
+        """Whether the noise in a difference of two losses vanishes with δ."""
+        return self.paired and self.problem.coupled
+
+    @property
     def radius(self) -> Tensor:
         """δₖ for each coordinate: never so small that rounding would undo it.
 
         The paper's exponent needs both branches to share their noise. Where they cannot, the noise
         in a slope grows as 1/δ, and δ has to shrink as slowly as in Kiefer–Wolfowitz.
         """
-        exponent = 0.75 if self.paired and self.problem.coupled else 1 / 6
+        exponent = 0.75 if self.coupled else 1 / 6
         return self.bins.clamp(min=RADIUS / (1 + self.iteration) ** exponent)
 
     @property
@@ -152,10 +161,16 @@ def starting_design(problem: Problem, archive: Archive) -> Tensor:
     space = problem.space
     if len(archive):
         designs, losses = archive.x, rank(problem, archive).mean
-    elif archive.results:
+    elif archive.results and _forgetful(problem, archive):
         designs = torch.stack([result.query.design for result in archive.results], dim=1)
         losses = torch.stack([result.loss for result in archive.results], dim=1)
     else:
         return space.project(archive.x.new_full((archive.runs, space.d), 0.5))
     best = losses.nan_to_num(torch.inf).argmin(dim=1)
     return space.project(designs[torch.arange(archive.runs), best])
+
+
+def _forgetful(problem: Problem, archive: Archive) -> bool:
+    """Where a chain remembers, the best few rounds are those that left their cost to later ones."""
+    unsettled = DriftMonitor(problem.rounds, archive).unsettled
+    return not unsettled and Memory.of(archive).rounds <= FORGETFUL

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import torch
 
-from sparring.algorithms.archive import Query, Result
+from sparring.algorithms.archive import Archive, Query, Result
 from sparring.algorithms.consulting import Consultation, rounded
 from sparring.algorithms.descent import starting_design
+from sparring.algorithms.protocol import Problem
+from sparring.algorithms.trajectories import DriftMonitor
 
 LATEST = 10
 """How many results the model is shown, and how many rows of history before there are so many."""
@@ -18,21 +20,32 @@ class LLMDesigner(Consultation):
     """A language model, told what the system is, sets each design after seeing how it behaves."""
 
     template = "designer.jinja"
-    _last: Result | None = None
-    """The last result of its own."""
+
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        super().__init__(problem, archive)
+        self.monitor = DriftMonitor(problem.rounds, archive)
+        self._last: Result | None = None
+        """The last result of its own."""
+        self._last_early: Result | None = None
+        """The same, among the rounds that an evaluation would cover."""
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if pending:
             return []
         design = self.consult(rng, near=self._promising())
         if self.problem.chain:
-            return [Query(design, rounds=1, start=self.archive.latest)]
+            return [Query(design, rounds=1, start=self.monitor.start)]
         return [Query(design)]
 
     def tell(self, results: Sequence[Result]) -> None:
         [result] = results
         if self._last is None or result.loss.isfinite().any():
             self._last = result
+        self.monitor.add(result)
+        if self.monitor.age <= self.problem.rounds:
+            self._last_early = self._last
+        elif self.monitor.unsettled:
+            self._last = self._last_early
 
     def finish(self) -> None:
         if self.problem.chain and self._last:

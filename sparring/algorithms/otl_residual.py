@@ -15,13 +15,18 @@ class ResidualOnTrajectory(OnTrajectory):
     paired = False
     _previous: Tensor | None = None
 
-    def probe(self, theta: Tensor, shift: Tensor) -> list[Query]:
+    def branches(self, theta: Tensor, shift: Tensor, start: int | None) -> list[Query]:
         designs = self.space.project(torch.stack([theta + shift, theta]))  # (16), (10)
-        return [Query(design, rounds=1, start=self.archive.latest) for design in designs]
+        return [Query(design, rounds=1, start=start) for design in designs]
 
-    def tell(self, results: Sequence[Result]) -> None:
+    def learn(self, results: Sequence[Result]) -> None:
         trial, centre = results
         self.observe(centre.query.design, centre.loss, rounds=1)
         if self._previous is not None:
             self.descend(trial.query.design - self.theta, trial.loss, self._previous)  # (15)
         self._previous = trial.loss
+
+    def tell(self, results: Sequence[Result]) -> None:
+        if results[-1].query.start is None:
+            self._previous = None  # It belongs to another trajectory.
+        super().tell(results)

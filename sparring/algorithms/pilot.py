@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 import torch
 
-from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.archive import Archive, Query, Result
 from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.algorithms.trajectories import DriftMonitor
 
 HOLDS = (1, 4, 1, 2, 8, 2)
 """Rounds spent at each design in turn: short holds show its first effect, and long ones memory."""
 
 
 class Pilot(Algorithm):
-    """Sobol points, until `until` rounds are spent. A chain visits them along one trajectory."""
+    """Sobol points, until `until` rounds are spent. A chain visits them along a trajectory."""
 
     def __init__(self, problem: Problem, archive: Archive, until: int, seed: int) -> None:
         super().__init__(problem, archive)
@@ -21,6 +22,7 @@ class Pilot(Algorithm):
         if not problem.chain:
             points = points.new_tensor([*dict.fromkeys(map(tuple, points.tolist()))])
         self.points = points[:, None].expand(-1, archive.runs, -1)
+        self.monitor = DriftMonitor(problem.rounds, archive)
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         index = len(self.archive.results) + len(pending)
@@ -32,4 +34,7 @@ class Pilot(Algorithm):
         if pending:
             return []
         rounds = min(HOLDS[index % len(HOLDS)], left)
-        return [Query(self.points[index], rounds, start=index - 1 if index else None)]
+        return [Query(self.points[index], rounds, self.monitor.start)]
+
+    def tell(self, results: Sequence[Result]) -> None:
+        self.monitor.add(results[-1])

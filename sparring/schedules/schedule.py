@@ -11,9 +11,6 @@ from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError
 
-LOOKAHEAD_ROUNDS = 400
-"""With fewer, looking ahead leaves a chain too few steps."""
-
 
 @dataclass(frozen=True)
 class Schedule:
@@ -73,7 +70,7 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
     """
     sloped = regular and not any(problem.space.levels)
     if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):
-        return Schedule.of([("otl-lookahead" if budget >= LOOKAHEAD_ROUNDS else "otl", 1)], budget)
+        return Schedule.of([("otl-lookahead", 1)], budget)
     return Schedule.of([("bo-graph" if problem.internals else "bo-trust", 1)], budget)
 
 

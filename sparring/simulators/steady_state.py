@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 CONFIDENCE = 0.95
 
@@ -49,3 +50,23 @@ def steady_mean(values: Sequence[float]) -> Estimate:
     steady = steady[-count * size :]
     batches = (steady[start : start + size] for start in range(0, len(steady), size))
     return independent_mean([statistics.mean(batch) for batch in batches])
+
+
+def mean_error(values: Sequence[float]) -> tuple[float, int]:
+    """The standard error of the mean of consecutive rounds, and its degrees of freedom.
+
+    Batch means miss a memory that outlasts a batch, and a first-order autoregression misses one
+    that hides under noise, so the larger error is taken. Kendall (1954) gives the latter's bias.
+    """
+    n = len(values)
+    if n < 2 or not (variance := statistics.variance(values)):
+        return 0.0, 0
+    mean, count = statistics.fmean(values), min(n, 4)
+    lagged = sum((a - mean) * (b - mean) for a, b in pairwise(values)) / ((n - 1) * variance)
+    lagged = max(lagged + (1 + 4 * lagged) / n, 0)
+    independent = max(n * (1 - lagged) / (1 + lagged), 1)
+    batches = [
+        statistics.fmean(values[at * n // count : (at + 1) * n // count]) for at in range(count)
+    ]
+    error = math.sqrt(max(variance / independent, statistics.variance(batches) / count))
+    return error, int(independent / 2)

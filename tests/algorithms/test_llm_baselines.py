@@ -101,3 +101,18 @@ def test_the_real_server_gives_a_design(name, local_url):
     *_, last = store.replies.values()
     assert last.fault is None
     assert design["price [€]"] == json.loads(last.text)["design"]["price [€]_x100"] / 100
+
+
+def test_the_designer_leaves_a_dead_trajectory_and_the_designs_chosen_on_it():
+    def dying(_):
+        return torch.tensor([next(losses, 0.0)], dtype=torch.float64)
+
+    losses = iter([3.0, 4.0, 5.0, 4.0])
+    with ScriptedServer(in_turn(*4 * [reply()], reply(jugs=1))) as server:
+        problem = replace(problem_at(server.url), chain=True, rounds=4)
+        with problem.llm:
+            loop = started("llm-designer", problem, empty(problem, 1))
+            archive = play(loop, dying, 20, finish=False)
+            assert loop.ask(99)[0].start is None
+            loop.finish()
+    assert SPACE.decode(archive.x[0, -1]) == DESIGN

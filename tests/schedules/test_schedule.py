@@ -55,7 +55,7 @@ def test_a_schedule_spends_its_budget_exactly_and_reads_back(shares, budget):
 @pytest.mark.parametrize(
     ("integer", "budget", "regular", "expected"),
     [
-        (False, 300, False, "otl"),
+        (False, 300, False, "otl-lookahead"),
         (False, 700, False, "otl-lookahead"),
         (False, 5000, False, "bo-trust"),
         (False, 5000, True, "otl-lookahead"),
