@@ -5,10 +5,13 @@ Each `step(state, design, seed)` reports `cost`, which is minimised.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from random import Random
 from statistics import fmean
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import sparring
 from sparring.simulators.steady_state import warm_up
 
 Values = dict[str, Any]
@@ -23,11 +26,23 @@ MEMORY, NOISE = 0.6, 0.1
 class Chain:
     step: Callable[[Values | None, Values, int], Values]
     inputs: dict[str, Values]
-    truth: Callable[[Values], float]
+    mean: Callable[[Values], float]
     """The mean of an evaluation of a design."""
     rounds: int = ROUNDS
     budget: int = 400
-    objective: str = "cost"
+    optima: None = None
+
+    def optimize(self, seed: int) -> sparring.Result:
+        """Through all three stages, from a study file."""
+        [(name, bounds)] = self.inputs.items()
+        with TemporaryDirectory() as folder:
+            study = Path(folder, "study.toml")
+            study.write_text(
+                f'budget = {self.budget}\n[objective]\nname = "cost"\ngoal = "minimize"\n'
+                f"[inputs]\n{name} = {{ low = {bounds['low']}, high = {bounds['high']} }}\n"
+                f"[simulator]\nstep = '{__file__}:{self.step.__name__}'\nrounds = {self.rounds}\n"
+            )
+            return sparring.run(study, seed=seed)
 
 
 def mixing(state: Values | None, design: Values, seed: int) -> Values:

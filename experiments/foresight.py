@@ -15,8 +15,7 @@ from urllib.parse import quote
 
 import numpy as np
 import torch
-from harness import in_parallel, parser, show, table
-from peers import CACHE
+from harness import CACHE, in_parallel, parser, show, table
 from rich.table import Table
 from scipy.stats import spearmanr
 from testbed import BUDGET, CASES, Case

@@ -1,6 +1,7 @@
 """What the experiments share: one way to print a result, and one way to use every core."""
 
 import argparse
+import hashlib
 import json
 import multiprocessing
 import os
@@ -9,11 +10,17 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+import sparring
+
+CACHE = Path(__file__).parent / "cache"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -45,6 +52,20 @@ def in_parallel(
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), silence) as pool:
         yield from pool.map(work, *zip(*jobs, strict=True))
+
+
+@cache
+def cache_folder() -> Path:
+    """Where runs of the present source are kept."""
+    files = sorted(Path(sparring.__file__).parent.rglob("*.py"))
+    return CACHE / hashlib.blake2b(b"".join(map(Path.read_bytes, files)), digest_size=6).hexdigest()
+
+
+def keep(path: Path, run: object) -> None:
+    """Cache a run, whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.with_suffix(".part").write_text(json.dumps(run))
+    path.with_suffix(".part").replace(path)
 
 
 def peak_gb(who: int = resource.RUSAGE_SELF) -> float:

@@ -6,31 +6,27 @@ A method is a peer, `sparring` (all three stages), `default` (the default schedu
 or any schedule.
 """
 
-import hashlib
 import json
 import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from itertools import product
 from pathlib import Path
 from statistics import fmean, geometric_mean, stdev
 from typing import Any
 from urllib.parse import quote
 
-from harness import in_parallel, parser, show, table
+from harness import CACHE, cache_folder, in_parallel, keep, parser, show, table
 from rich.table import Table
 from rivals import PEERS
 from testbed import BUDGET, CASES
 
-import sparring
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.pipeline.spending.problems import real_problem
 from sparring.pipeline.stages import sequence
 from sparring.schedules.schedule import default_schedule
 
-CACHE = Path(__file__).parent / "cache"
 LEAST_REGRET = 0.002
 """Ratios take a smaller mean regret for this one, as the references are no more exact."""
 
@@ -39,15 +35,9 @@ Regrets = dict[str, dict[str, dict[str, float]]]
 """By problem and method, the `mean` and its standard `error`."""
 
 
-@cache
-def source_digest() -> str:
-    files = sorted(Path(sparring.__file__).parent.rglob("*.py"))
-    return hashlib.blake2b(b"".join(map(Path.read_bytes, files)), digest_size=6).hexdigest()
-
-
 def cached(problem: str, method: str, seed: int) -> Path:
-    folder = "peers" if method in PEERS else source_digest()
-    return CACHE / folder / f"{problem}_{quote(method)}_{seed}.json"
+    folder = CACHE / "peers" if method in PEERS else cache_folder()
+    return folder / f"{problem}_{quote(method)}_{seed}.json"
 
 
 def one_run(problem: str, method: str, seed: int, path: Path) -> None:
@@ -62,9 +52,7 @@ def one_run(problem: str, method: str, seed: int, path: Path) -> None:
         run = {"design": answer.design, "interval": answer.interval, "schedule": answer.schedule}
     run["seconds"] = time.process_time() - started
     run["value"] = case.true_value(run["design"])
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.with_suffix(".part").write_text(json.dumps(run))
-    path.with_suffix(".part").replace(path)
+    keep(path, run)
 
 
 def collect(

@@ -13,7 +13,7 @@ from sparring.simulators.protocol import State
 from sparring.simulators.steady_state import warm_up
 from sparring.study.observations import Observations
 
-Purpose = Literal["search", "select", "estimate"]
+Purpose = Literal["search", "recheck", "select", "estimate"]
 
 
 @dataclass(frozen=True)

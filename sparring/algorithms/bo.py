@@ -14,6 +14,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.maximise import QUICK, THOROUGH, Box, Merit, maximise
+from sparring.algorithms.pooling import Pooling
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.screen import Screen
 from sparring.algorithms.surrogate import Surrogate
@@ -36,6 +37,7 @@ class BayesianOptimisation(Algorithm):
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
+        self.pooling = Pooling(problem, archive)
         self._screen = Screen(problem, archive)
         self._surrogate = Surrogate(problem)
         self._search = THOROUGH if problem.thorough else QUICK
@@ -45,6 +47,8 @@ class BayesianOptimisation(Algorithm):
         """What a design is worth, given the standardised loss to beat (`runs × 1`)."""
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
+        if repeat := self.pooling.recheck(pending):
+            return [repeat]
         known = self.archive.y.isfinite().sum(1)
         starting = (known < 3) | (known + len(pending) < min(2 * self.space.d + 2, LONGEST_START))
         shape = self.archive.runs, self._search.leaders
@@ -55,7 +59,7 @@ class BayesianOptimisation(Algorithm):
 
     def _promising(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
         """The designs `runs × m × d` with the highest acquisition, best first."""
-        gp = self._surrogate.fit(self.archive.x, self.archive.y)
+        gp = self._surrogate.fit(self.archive.x, self.pooling.losses())
         anchors = self._anchors(gp)
         target = self._target(gp.posterior, anchors, pending)
         worth = self._worth(self._fantasise(gp.posterior, pending), target)

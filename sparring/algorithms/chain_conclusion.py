@@ -54,9 +54,8 @@ def conclude_chain(problem: Problem, archive: Archive) -> Conclusion:
     else:
         estimate, ends = _without_evaluations(paths, archive, design, rounds)
     interval = _within_range((min(ends), max(ends)), seen)
-    return Conclusion(
-        design, estimate.mean, interval, fresh, long_run(paths, design, rounds, estimate)
-    )
+    in_the_end = long_run(paths, design, rounds, estimate)
+    return Conclusion(design, estimate.mean, interval, fresh, long_run=in_the_end)
 
 
 def _evaluations(results: list[Result], design: Tensor) -> list[Result]:

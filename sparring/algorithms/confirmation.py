@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.conclusion import noiseless
 from sparring.algorithms.descent import starting_design
 from sparring.algorithms.elite import eligible
+from sparring.algorithms.noiselessness import noiseless
+from sparring.algorithms.pooling import recheck, shocks_in
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.ranking import rank
 from sparring.algorithms.recommendation import measurements, recommend, settled
@@ -96,6 +97,10 @@ class Confirmation(Algorithm):
                 if pending
                 else [Query(measured[0].design, left, archive.latest, purpose="estimate")]
             )
+        if left > 3 * problem.rounds and not any(query.purpose == "recheck" for query in pending):
+            [shocks] = shocks_in(problem, archive)
+            if repeat := recheck(self.space, archive, shocks, shocks.tails):
+                return [repeat]
         if left - problem.rounds >= self._measuring and not settled(archive):
             return [Query(self._challenger(len(pending)), purpose="select")]
         return [self._measure(recommend(problem, archive), left)]

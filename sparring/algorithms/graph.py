@@ -34,6 +34,8 @@ class GraphBO(Algorithm):
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         wishes, self._spare = self._spare, None
+        if self._fallback.pooling.active or self._fallback.pooling.recheck(pending):
+            return self._fallback.ask(rng, pending)  # A network models the typical run.
         if wishes is None or pending:
             network = self._trials.winner()
             if network is None:

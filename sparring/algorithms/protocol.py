@@ -31,6 +31,8 @@ class Problem:
     """Whether evaluations are paid for, so that a proposal deserves more effort than in a race."""
     coupled: bool = True
     """Whether equal seeds give equal noise. They do not where agents are a language model."""
+    shocks: bool = False
+    """Whether replicas draw rare shocks. A real system always may."""
     skeletons: tuple[Skeleton, ...] = ()
     """Guesses at what causes what, any of which may be wrong. Each honours `depends_on`."""
     internals: tuple[str, ...] = ()

@@ -3,10 +3,11 @@
 The best observation is a lucky draw when there is much noise, and a Gaussian process smooths a
 real optimum away when there is little, since it cannot tell noise from roughness. So a loss is
 read as smooth + rough + noise: the other designs predict the smooth part, the design's own
-evaluations measure smooth + rough, and exact repeats tell how much is noise.
+evaluations measure smooth + rough, and exact repeats tell how much is noise. Rare shocks are
+taken out first, and their expectation is added at the end.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -14,8 +15,10 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
+from sparring.algorithms.pooling import shocks_in
 from sparring.algorithms.protocol import Problem
 from sparring.gp.fit import GP, QUICK, THOROUGH
+from sparring.gp.outliers import penalties
 from sparring.gp.scaling import tame
 from sparring.gp.warping import fit_warped
 
@@ -66,7 +69,7 @@ class _Repeats:
 
     def mean(self, values: Tensor) -> Tensor:
         """Exactly the common value, where a design's values agree."""
-        origin = values.gather(1, self.first)
+        origin = values.gather(1, self.first).nan_to_num()
         return origin + self.total(values - origin) / self.total(self.succeeded)
 
 
@@ -75,11 +78,12 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     if len(archive) == 0:
         return Ranking(archive.y, archive.y, archive.y.new_zeros(archive.runs))
     repeats = _Repeats.of(archive)
-    raw = archive.y.double().masked_fill(~repeats.succeeded, torch.nan)
+    shocks = shocks_in(problem, archive)
+    raw = torch.stack([run.calm for run in shocks]).masked_fill(~repeats.succeeded, torch.nan)
     losses = tame(raw)
     count, observed = repeats.total(repeats.succeeded), repeats.mean(losses)
     # A design whose every evaluation is outlandish is no accident, and no model's business.
-    outlandish = repeats.total(losses != raw) == count
+    outlandish = repeats.total((losses != raw) | penalties(raw)) == count
 
     features = problem.space.features(archive.x)
     effort = THOROUGH if problem.thorough else QUICK
@@ -89,12 +93,14 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     # The weighing is done on the model's warped scale, where the noise is most nearly even.
     warp, seen = gp.scaling, gp.scaling.apply(observed)
     predicted, doubt = (belief.gather(1, repeats.first) for belief in gp.warped().leave_one_out())
-    warped = warp.apply(losses).masked_fill(outlandish, torch.nan)
+    flagged = torch.stack([run.flagged for run in shocks])
+    warped = warp.apply(losses).masked_fill(outlandish | flagged, torch.nan)
     noise, roughness = _split_scatter(gp, repeats, warped)
     trust = (doubt + roughness) / (doubt + roughness + noise / count)
     believed, stretch = warp.restore(seen + (1 - trust) * (predicted - seen), torch.ones_like(seen))
 
     mean = torch.where(outlandish, repeats.mean(raw), believed.where(trust < 1, observed))
+    mean += torch.stack([run.expected for run in shocks])
     excluded = ~eligible(problem.space, archive)
     mean, noise = mean.masked_fill(excluded, torch.inf), noise * stretch
     beliefs = (
@@ -111,7 +117,9 @@ def _split_scatter(gp: GP, repeats: _Repeats, losses: Tensor) -> tuple[Tensor, T
     rough_share = ROUGH_SHARE * FAINT / (FAINT + scatter)
     guess = (1 - rough_share) * scatter
 
-    freedom = (losses.isfinite() & ~repeats.leading).sum(1, keepdim=True).double()
+    repeats = replace(repeats, succeeded=losses.isfinite())
+    freedom = (1 - 1 / repeats.total(repeats.succeeded)).where(repeats.succeeded, 0)
+    freedom = freedom.sum(1, keepdim=True).round()
     measured = (losses - repeats.mean(losses)).square().nansum(1, keepdim=True) / freedom
     # A geometric mean, so that repeats which agree exactly overrule any guess.
     weight = freedom / (freedom + GUESS_WEIGHT)

@@ -12,6 +12,17 @@ from sparring.algorithms.ranking import rank
 
 
 @dataclass(frozen=True)
+class Outliers:
+    """Rows of an archive whose losses lie far from those of their neighbours."""
+
+    count: int
+    extreme: int
+    """The row of the wildest."""
+    added: float | None
+    """What they add to the answer's mean loss. None if they were left out as accidents."""
+
+
+@dataclass(frozen=True)
 class Conclusion:
     """The answer of a single run, in losses and on the unit cube."""
 
@@ -21,6 +32,7 @@ class Conclusion:
     """The 95% interval of the design's mean loss."""
     fresh: int
     """The rounds behind `loss` that played no part in choosing the design."""
+    outliers: tuple[Outliers, ...] = ()
     long_run: float | None = None
     """The loss at which a chain's long trajectories end up, if fresh starts disagree with it."""
 

@@ -10,7 +10,7 @@ import torch
 from botorch.acquisition.analytic import LogExpectedImprovement
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive, Result
+from sparring.algorithms.archive import Archive, Query, Result
 from sparring.algorithms.bo import ExpectedImprovementBO
 from sparring.algorithms.elite import elite
 from sparring.algorithms.maximise import QUICK, Box, Merit, Search
@@ -24,6 +24,7 @@ FIRST_SIDE, SHORTEST_SIDE, LONGEST_SIDE = 0.6, 0.05, 1.6
 SUCCESSES, FEWEST_FAILURES = 2, 4
 APPROACH, LAST_STEP = 0.75, 0.08
 """A step covers at most this share of the way to a bound, until the bound is that near."""
+CROWD, CROWD_RADIUS = 4, 0.02
 OPTIMISM = 2.0
 """A model that was fitted to the designs that it chose is too sure, so its doubt is multiplied."""
 THOROUGH = Search(96, 160, leaders=4, radii=(0.15, 0.06, 0.02, 0.005), refinements=40)
@@ -49,6 +50,18 @@ class TrustRegionBO(ExpectedImprovementBO):
         for result in results:
             self._resize(result.loss < self._record)
             self._record = torch.fmin(self._record, result.loss)
+
+    def _promising(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
+        """A search that has converged spends every other evaluation on a random design.
+
+        A crowd of evaluations teaches little, and rare shocks elsewhere show only if it goes there.
+        """
+        wishes = super()._promising(rng, pending)
+        near = torch.cdist(wishes[:, :1], self.archive.x, p=torch.inf) < CROWD_RADIUS
+        crowded = near.sum(2, keepdim=True) >= CROWD
+        if (len(self.archive) + len(pending)) % 2 or not crowded.any():
+            return wishes
+        return torch.where(crowded, self.space.sample(wishes.shape[:2], rng), wishes)
 
     def _resize(self, success: Tensor) -> None:
         """A region that has collapsed opens wide again, and keeps its data."""

@@ -16,6 +16,7 @@ from sparring.replicas.noise import Noise
 from sparring.replicas.replica import Model, Readout, Replica
 from sparring.replicas.roughness import Roughness
 from sparring.replicas.scales import Scale
+from sparring.replicas.strikes import Strikes
 from sparring.study.skeleton import Skeleton
 from sparring.study.space import Space
 
@@ -97,4 +98,5 @@ def _model(tree: dict[str, Any]) -> Model:
         Roughness(**tree["roughness"]),
         Readout(**tree["internals"]),
         tree["dynamics"] and Dynamics(**tree["dynamics"]),
+        [Strikes(**each) for each in tree.get("strikes", ())],
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from sparring.replicas.noise import separate
 from sparring.replicas.replica import Model, Readout
 from sparring.replicas.roughness import Roughness
 from sparring.replicas.scales import Scale
+from sparring.replicas.strikes import Strikes, pool
 from sparring.replicas.table import Table, centred_features, tabulate, usable_rows, wire
 from sparring.seeds import derive
 from sparring.study.observations import Observations
@@ -40,10 +42,13 @@ def fit_ensemble(
             skeletons, space, table, Skeleton.declared(study).completed()
         )
         start = chains.starting_state(data, table)
+        observed, strikes = table.losses, list[Strikes]()
     else:
-        rows = usable_rows(data.y, rng)
-        reported = dict(zip(study.internals, data.internals[rows].T, strict=True))
-        table = tabulate(space, data.x[rows], data.y[rows], reported, rng)
+        pooled, strikes = pool(space, data)
+        rows = usable_rows(pooled.y, rng)
+        reported = dict(zip(study.internals, pooled.internals[rows].T, strict=True))
+        table = tabulate(space, data.x[rows], pooled.y[rows], reported, rng)
+        observed = data.y[rows].double()
         wirings = {wire(skeleton, space, table): skeleton for skeleton in skeletons}
         start = None
 
@@ -55,20 +60,21 @@ def fit_ensemble(
     chosen = validation.select(candidates, table, table.losses.isfinite())
     gp_levels, gp_noise = validation.gp_held_out(table, table.measured[:, -1])
     model = _assemble(study, space, table, chosen, gp_noise, start, rng)
+    noise = _typical_noise(model, table, chosen.weights, rng)
 
     predictions = table.scale.values(validation.ensemble_held_out(candidates, table))
-    gp_r2 = _gp_r2(table, gp_levels)
+    gp_r2 = _gp_r2(table, gp_levels, observed)
     progress(1.0)
     return Ensemble(
         space,
-        model,
+        replace(model, strikes=strikes),
         [list(wirings.values())[index] for index in chosen.indices],
         chosen.weights,
         chosen.errors,
-        r2=validation.r_squared(predictions, table.losses),
+        r2=validation.r_squared(predictions, observed),
         gp_r2=gp_r2,
-        held_out=(predictions, table.losses),
-        noise=_typical_noise(model, table, chosen.weights, rng),
+        held_out=(predictions, observed),
+        noise=math.sqrt(noise**2 + sum(each.variance for each in strikes)),
     )
 
 
@@ -98,12 +104,12 @@ def _assemble(
     return Model(network, table.scale, noise, roughness, _readout(study, table), dynamics)
 
 
-def _gp_r2(table: Table, predicted_levels: Tensor) -> float:
+def _gp_r2(table: Table, predicted_levels: Tensor, observed: Tensor) -> float:
     """A plain GP takes no logarithm, so where the replicas do it is fitted again without."""
     plain = Scale.of(table.losses)
     if plain != table.scale:
         predicted_levels, _ = validation.gp_held_out(table, plain.levels(table.losses))
-    return validation.r_squared(plain.values(predicted_levels), table.losses)
+    return validation.r_squared(plain.values(predicted_levels), observed)
 
 
 def _readout(study: Study, table: Table) -> Readout:

@@ -1,5 +1,6 @@
 """A batch of replicas, which answer queries as the simulator would."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,7 @@ from sparring.replicas.network import Network
 from sparring.replicas.noise import Noise
 from sparring.replicas.roughness import Fields, Roughness
 from sparring.replicas.scales import Scale
+from sparring.replicas.strikes import Strikes
 from sparring.replicas.table import centred_features
 from sparring.study.space import Space
 
@@ -40,6 +42,7 @@ class Model:
     roughness: Roughness
     internals: Readout
     dynamics: Dynamics | None
+    strikes: Sequence[Strikes] = ()
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,8 @@ class Replica:
         level = levels[..., -1] + self.fields(features[:, None])
         mean = model.scale.values(level)
         losses = mean + model.scale.slope(mean) * model.noise.gain(level) * draws[..., -1]
+        for strikes in model.strikes:
+            losses += strikes.draw(features, rng)[:, None]
         return state, losses.expand(runs, rounds).contiguous(), model.internals(levels.mean(1))
 
     @torch.no_grad()

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from sparring.algorithms.conclusion import conclude, guarded_mean
+from sparring.algorithms.conclusion import conclude
 from sparring.algorithms.confirmation import Confirmation, reserve
+from sparring.algorithms.intervals import guarded_mean
 from sparring.simulators.steady_state import independent_mean
 from tests.algorithms.driving import bowl, cube, drive, history
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from sparring.errors import InputError
+from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
 from sparring.replicas.table import MOST_ROWS
 from sparring.replicas.validation import r_squared
@@ -170,3 +171,16 @@ def test_the_seed_alone_decides_and_progress_ends_at_one():
     assert not torch.equal(mean_truth(first, X), mean_truth(other, X))
     assert torch.equal(untouched, torch.random.get_rng_state())
     assert shares == [0.5, 1.0] * 3
+
+
+def test_replicas_have_the_mean_and_the_shocks_of_the_system(tmp_path):
+    x = uniform(200, 1)
+    y = 2 - x[:, 0] + 0.05 * normal(200) + 100 * (uniform(200, seed=2) < 0.2 * x[:, 0])
+    study, space = box(1)
+    fit_declared(study, space, x, y).save(tmp_path)
+    ensemble = Ensemble.load(tmp_path, space)
+    low, high = mean_truth(ensemble, x.new_tensor([[0.05], [0.95]]))
+    assert (low, high) == pytest.approx((2 + 19 * 0.05, 2 + 19 * 0.95), abs=7)
+    _, losses, _ = replicas(ensemble, 400).advance(None, x.new_full((400, 1), 0.95), 1, rng())
+    assert losses.median() < 3
+    assert losses.mean() == pytest.approx(high, abs=3 * 40 / 400**0.5)

@@ -26,7 +26,7 @@ from sparring.pipeline.storage.folder import (
     run_folder,
 )
 from sparring.pipeline.storage.studies import kept_study
-from sparring.pipeline.tracking.mirror import Mirror, label, shared_uri
+from sparring.pipeline.tracking.mirror import Mirror, experiment_name, label, shared_uri
 from sparring.pipeline.tracking.store import (
     DATABASE,
     Experiment,
@@ -99,7 +99,7 @@ def _caught_up(study: Study, folder: Path) -> View | None:
     if not (shared or (folder / DATABASE).exists()):
         return None
     with quietly(), suppress(Exception):  # The mirror has said what is wrong with the store.
-        return _view(shared or sqlite_uri(folder / DATABASE), study.name)
+        return _view(shared or sqlite_uri(folder / DATABASE), experiment_name(study))
     return None
 
 

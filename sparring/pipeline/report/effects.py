@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 from torch import Tensor
 
-from sparring.gp.scaling import standardise
+from sparring.gp.shocks import Shocks
 from sparring.pipeline.report.findings import Findings
 from sparring.pipeline.report.response import Internal, Response
 from sparring.pipeline.storage.readings import as_row
@@ -83,7 +83,7 @@ def estimate_effects(findings: Findings) -> Effects | None:
         return None
     design = findings.design or best.design
     rows = rows[:: math.ceil(len(rows) / MOST_ROWS)]
-    wild = standardise(_values(rows)[None])[1][0].isnan().tolist()
+    wild = _wild(rows, space)
     rows, reported = _with_internals(
         [r for r, out in zip(rows, wild, strict=True) if not out], study
     )
@@ -109,6 +109,12 @@ def estimate_effects(findings: Findings) -> Effects | None:
 
 def _succeeded(rows: Sequence[Row]) -> list[Row]:
     return [row for row in rows if row.value is not None]
+
+
+def _wild(rows: Sequence[Row], space: Space) -> list[bool]:
+    x = space.features(space.encode_all([row.design for row in rows]))
+    [shocks] = Shocks.of(x[None], _values(rows)[None])
+    return shocks.wild.tolist()
 
 
 def _values(rows: Sequence[Row]) -> Tensor:

@@ -42,6 +42,7 @@ def raced_problem(workspace: Workspace, ensemble: Ensemble) -> Problem:
     """Replicas that were fitted to whole evaluations offer no single rounds."""
     space, chain = workspace.replica_space, ensemble.has_state
     problem = replace(real_problem(workspace), space=space, chain=chain, thorough=False)
+    problem = replace(problem, shocks=bool(ensemble.model.strikes))
     if problem.guide and (rounds := [*steps(workspace.journal.entries())]):
         *_, latest = rounds[-1]
         return replace(problem, guide=CostGradient(workspace.study, workspace.space, latest))

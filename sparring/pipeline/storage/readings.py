@@ -32,7 +32,7 @@ def single_rounds(entries: Sequence[Entry], study: Study) -> list[Row]:
     return [
         as_row(replace(entry, cost=1, rounds=[paid]), study)
         for entry in entries
-        if not entry.evaluation
+        if not entry.evaluation and not entry.is_probe
         for paid in entry.rounds
     ]
 

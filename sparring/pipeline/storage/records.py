@@ -107,6 +107,8 @@ class AnswerRecord(Record):
     confirmed_by: int
     """The fresh rounds behind the estimate. With none it is the model's, or there is no noise."""
     history_best: float | None
+    notes: list[str] = []
+    """What the estimate alone would hide: shocks, wild values, or long runs that differ."""
 
 
 class ComparedSchedule(Part):
