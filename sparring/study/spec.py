@@ -29,6 +29,8 @@ from sparring.study.limits import (
 )
 from sparring.study.source import Key, Source
 from sparring.study.values import (
+    AlgorithmClass,
+    AlgorithmName,
     Bound,
     Count,
     Name,
@@ -206,6 +208,8 @@ class Study(Table):
     simulator: SimulatorEntry | None = None
     llm: LLMTable | None = None
     race: RaceTable = RaceTable()
+    algorithms: dict[AlgorithmName, AlgorithmClass] = Field({}, exclude=True)
+    """The user's own, each a class or "file.py:Class". They are code, so no dump holds them."""
 
     _source: Source = PrivateAttr()
     _folder: Path = PrivateAttr()

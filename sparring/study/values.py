@@ -56,6 +56,26 @@ def _target(text: str) -> str:
     return text
 
 
+def _algorithm_name(text: str) -> str:
+    if not re.fullmatch(r"[a-z][a-z0-9_-]*", text):
+        raise ValueError(
+            f"{shown(text)} cannot be named in a schedule. "
+            "Use lower-case letters, digits, - and _, and start with a letter."
+        )
+    return text
+
+
+def _algorithm(value: object) -> object:
+    if isinstance(value, type):
+        return value
+    if not isinstance(value, str) or ":" not in value:
+        raise ValueError(
+            f'{shown(value)} does not name a class. Write "file.py:Class", '
+            "or in Python give the class itself."
+        )
+    return _target(_filled(value))
+
+
 def _variable(text: str) -> str:
     # Some keys are valid names too, but their long runs of letters and digits give them away.
     random = any(len(part) >= 20 and re.search(r"\d", part) for part in text.split("_"))
@@ -98,6 +118,8 @@ Count = Annotated[int, BeforeValidator(_count)]
 Option = Annotated[Any, BeforeValidator(_option)]
 Name = Annotated[StrictStr, AfterValidator(_filled)]
 Target = Annotated[Name, AfterValidator(_target)]
+AlgorithmName = Annotated[StrictStr, AfterValidator(_algorithm_name)]
+AlgorithmClass = Annotated[str | type, BeforeValidator(_algorithm)]
 Variable = Annotated[StrictStr, AfterValidator(_variable)]
 Url = Annotated[StrictStr, AfterValidator(_url)]
 Preferences = Annotated[Literal["llm"] | tuple[tuple[str, str], ...], BeforeValidator(_preferences)]

@@ -208,7 +208,18 @@ def test_files_that_are_no_study(path, content, message):
         load_study(path)
 
 
-def test_reading_imports_neither_torch_nor_scipy():
-    modules = "sparring.study.reader, sparring.study.history, sparring.study.skeleton"
-    code = f"import sys, {modules}; assert not {{'torch', 'scipy'}} & set(sys.modules)"
+def test_a_study_names_its_own_algorithms_and_no_dump_holds_them():
+    algorithms = {"climb": "mine.py:Climb", "other-2": dict}
+    study = parse_study(SMALLEST | {"algorithms": algorithms})
+    assert study.algorithms == algorithms
+    assert study.model_dump(mode="json") == parse_study(SMALLEST).model_dump(mode="json")
+    for faulty, remedy in [({"a:b": dict}, "lower-case"), ({"a": print}, "file.py:Class")]:
+        with pytest.raises(InputError, match=remedy):
+            parse_study(SMALLEST | {"algorithms": faulty})
+
+
+def test_what_light_commands_need_imports_no_heavy_library():
+    light = ["study.reader", "study.history", "study.skeleton", "simulators.outputs", "llm.replies"]
+    modules = ", ".join(f"sparring.{name}" for name in light)
+    code = f"import sys, {modules}; assert not {{'torch', 'scipy', 'openai'}} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
