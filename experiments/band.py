@@ -19,7 +19,7 @@ from sparring.pipeline.spending.problems import raced_problem
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.stages.racing import draw_family, hold_race
 from sparring.schedules.race import Race
-from sparring.schedules.revision import Effort
+from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
 
@@ -35,7 +35,7 @@ def measure(workspace: Workspace, bands: int, runs: int, thorough: bool) -> dict
     inside = []
     for seed in range(bands):
         seeded = replace(workspace, seed=seed)
-        race = hold_race(seeded, ensemble, BUDGET, ALGORITHM, Effort(1, 0), [ALGORITHM])
+        race = hold_race(seeded, ensemble, BUDGET, ALGORITHM, RevisionSettings(1, 0), [ALGORITHM])
         best = fresh.trace(Schedule.parse(race.winner, BUDGET, problem)).observed.numpy()
         inside.append((race.band.low <= best) & (best <= race.band.high))
     first, second = (np.array(inside)[..., spent - 1] for spent in REVIEWS)

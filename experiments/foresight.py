@@ -21,10 +21,10 @@ from scipy.stats import spearmanr
 from testbed import BUDGET, CASES, Case
 
 import sparring
-from sparring.algorithms.archive import Archive, Result
+from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.recommendation import recommend
 from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.selection.recommendation import recommend
 from sparring.pipeline.spending.campaign import Campaign
 from sparring.pipeline.spending.problems import raced_problem
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
@@ -67,7 +67,7 @@ def real_regrets(
                     for run, x in enumerate(query.design.double())
                 ]
                 losses = sign * torch.tensor(values, dtype=torch.float64)[:, None]
-                results.append(Result.of(query, losses, losses[:, :0], losses[:, :0]))
+                results.append(QueryResult.of(query, losses, losses[:, :0], losses[:, :0]))
             loop.tell(results)
     loop.finish()
     designs = map(case.space.decode, recommend(problem, archive).double())

@@ -16,7 +16,7 @@ from harness import parser, show, silence, table
 from rich.table import Table
 from torch import Tensor
 
-from sparring.algorithms.otl_guided import FIRST_SHARE, guided
+from sparring.algorithms.gradient.otl_guided import FIRST_SHARE, guided
 from sparring.pipeline.commands.scaffold import EXAMPLES
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.overrides import read_study

@@ -27,9 +27,9 @@ from sparring.algorithms.protocol import Problem
 from sparring.schedules.family import Family
 from sparring.schedules.race import Race
 from sparring.schedules.schedule import Schedule
-from sparring.study.observations import Observations
 from sparring.study.reader import parse_study
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
+from sparring.study.space.observations import Observations
 
 BUDGET = 100
 NOISE = 0.1

@@ -32,7 +32,7 @@ from sparring.pipeline.stages import sequence
 from sparring.seeds import derive
 from sparring.study.history import Row, write_history
 from sparring.study.reader import parse_study
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 from sparring.study.spec import Design
 
 VARIANTS = ("reported", "hidden", "wrong", "none")

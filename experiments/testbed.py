@@ -30,7 +30,7 @@ from sparring.simulators.imports import import_file
 from sparring.simulators.testbed import testbed_function
 from sparring.study.history import Row, write_history
 from sparring.study.reader import load_study, parse_study
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 from sparring.study.spec import Design, Study
 
 HISTORY, BUDGET = 40, 60

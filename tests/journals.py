@@ -19,7 +19,7 @@ from sparring.pipeline.storage.records import (
 from sparring.simulators.protocol import Round
 from sparring.study.reader import parse_study
 from sparring.study.skeleton import Skeleton
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 BOX = {"x": {"low": -5, "high": 5}, "y": {"low": -5, "high": 5}}
 ODD = (

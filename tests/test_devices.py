@@ -15,7 +15,7 @@ from sparring.pipeline.stages import racing, sequence
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.storage.records import RaceRecord
 from sparring.schedules.race import Race
-from sparring.schedules.revision import Effort
+from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
 from tests.command_line import BOX, Toy, write_bowl_history
@@ -83,7 +83,9 @@ def test_the_pretend_device_allows_what_cuda_does():
 
 
 def test_a_run_on_real_inputs_goes_through_every_stage(tmp_path, monkeypatch):
-    monkeypatch.setattr(racing, "Effort", lambda: Effort(outer_runs=1, epochs=0))
+    monkeypatch.setattr(
+        racing, "RevisionSettings", lambda: RevisionSettings(outer_runs=1, epochs=0)
+    )
     toy = Toy(tmp_path, budget=8, top='history = "history.csv"')
     write_bowl_history(tmp_path, 14)
     with opened(toy) as workspace:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from sparring.agents.society import Agent, Society
-from sparring.agents.spaces import Network, Plane, Position, Space
+from sparring.agents.spaces import Network, Plane, Position, Topology
 
 LEEWAY = 1 + 1e-6
 """A move may be this many times the speed, for rounding. The graph allows for that, and as much
@@ -48,7 +48,7 @@ class _Node:
     blocks: list["_Node"] = field(default_factory=list)
 
 
-def space_of(society: Society) -> Space:
+def space_of(society: Society) -> Topology:
     if society.graph is not None:
         return Network(society.graph)
     return Plane(max((agent.sight or 0) + 2 * WINDOW * agent.speed for agent in society.agents))
@@ -57,7 +57,7 @@ def space_of(society: Society) -> Space:
 class Dependencies:
     """Releases every cluster of every round once, as soon as none of its members is blocked."""
 
-    def __init__(self, agents: Sequence[Agent], space: Space, rounds: range) -> None:
+    def __init__(self, agents: Sequence[Agent], space: Topology, rounds: range) -> None:
         self._nodes = [_node(number, agent) for number, agent in enumerate(agents)]
         self._space = space
         self._rounds = rounds

@@ -11,7 +11,7 @@ import networkx as nx
 Position = Any
 
 
-class Space(Protocol):
+class Topology(Protocol):
     def position(self, value: object) -> Position:
         """The position that a JSON value stands for. A ValueError says what it should have been."""
 

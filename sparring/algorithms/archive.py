@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sparring.simulators.protocol import State
 from sparring.simulators.steady_state import warm_up
-from sparring.study.observations import Observations
+from sparring.study.space.observations import Observations
 
 Purpose = Literal["search", "recheck", "select", "estimate"]
 
@@ -32,7 +32,7 @@ class Query:
 
 
 @dataclass(frozen=True)
-class Result:
+class QueryResult:
     """A system's answer to a query. NaN marks whatever failed or was not reported."""
 
     query: Query
@@ -74,7 +74,7 @@ class Archive:
     """`runs × n` losses, NaN where the evaluation failed."""
     internals: Tensor
     """`runs × n × k`."""
-    results: list[Result] = field(default_factory=list)
+    results: list[QueryResult] = field(default_factory=list)
     """Every answer that was paid for, bare rounds included, in the order asked."""
     iterates: list[int] = field(default_factory=list)
     """The rows that an algorithm handed on as its own answer."""
@@ -106,7 +106,7 @@ class Archive:
             return tensor.expand(runs, *tensor.shape[1:])
 
         results = [
-            Result(
+            QueryResult(
                 replace(result.query, design=many(result.query.design.to(dtype))),
                 many(result.loss),
                 many(result.losses),
@@ -119,7 +119,7 @@ class Archive:
         x, y, internals = many(self.x.to(dtype)), many(self.y), many(self.internals)
         return replace(self, x=x, y=y, internals=internals, results=results, iterates=[])
 
-    def add(self, result: Result) -> None:
+    def add(self, result: QueryResult) -> None:
         self.results.append(result)
         self.spent += result.cost
         if result.query.rounds is None:

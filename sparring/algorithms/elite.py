@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from sparring.algorithms.archive import Archive
 from sparring.gp.subset import take
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 
 def eligible(space: Space, archive: Archive) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
-from sparring.algorithms.archive import Archive, Query, Result
+from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.algorithms.trajectories import DriftMonitor
 
@@ -36,5 +36,5 @@ class Pilot(Algorithm):
         rounds = min(HOLDS[index % len(HOLDS)], left)
         return [Query(self.points[index], rounds, self.monitor.start)]
 
-    def tell(self, results: Sequence[Result]) -> None:
+    def tell(self, results: Sequence[QueryResult]) -> None:
         self.monitor.add(results[-1])

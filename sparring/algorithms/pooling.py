@@ -11,7 +11,7 @@ from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import RETUNE_AFTER
 from sparring.gp.outliers import spread
 from sparring.gp.shocks import Shocks, Tail
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 
 def shocks_in(problem: Problem, archive: Archive) -> list[Shocks]:

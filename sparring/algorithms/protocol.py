@@ -8,11 +8,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive, Query, Result
+from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.llm.client import LLM
 from sparring.simulators.protocol import State
 from sparring.study.skeleton import Skeleton
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
 Guide = Callable[[Tensor, State | None], Tensor]
@@ -79,7 +79,7 @@ class Algorithm(ABC):
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         """The next queries, to run together or not at all; none if it must wait for `pending`."""
 
-    def tell(self, results: Sequence[Result]) -> None:  # noqa: B027
+    def tell(self, results: Sequence[QueryResult]) -> None:  # noqa: B027
         """Learn from the answers to one `ask`. The archive already holds them."""
 
     def finish(self) -> None:  # noqa: B027

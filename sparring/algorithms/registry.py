@@ -1,25 +1,25 @@
 """Every algorithm, by the name that a schedule calls it."""
 
-from sparring.algorithms.bo import (
+from sparring.algorithms.bayesian.bo import (
     ConfidenceBoundBO,
     ExpectedImprovementBO,
     ImprovementProbabilityBO,
 )
-from sparring.algorithms.ga import GeneticAlgorithm
-from sparring.algorithms.graph import GraphBO
-from sparring.algorithms.llm_designer import LLMDesigner
-from sparring.algorithms.llm_solver import LLMSolver
-from sparring.algorithms.llm_solver_cot import ReasoningLLMSolver
-from sparring.algorithms.mtl import MultiTrajectory
-from sparring.algorithms.mtl_residual import ResidualMultiTrajectory
-from sparring.algorithms.otl import OnTrajectory
-from sparring.algorithms.otl_guided import GuidedOnTrajectory
-from sparring.algorithms.otl_lookahead import LookaheadOnTrajectory
-from sparring.algorithms.otl_residual import ResidualOnTrajectory
+from sparring.algorithms.bayesian.graph import GraphBO
+from sparring.algorithms.bayesian.trust import TrustRegionBO
+from sparring.algorithms.gradient.mtl import MultiTrajectory
+from sparring.algorithms.gradient.mtl_residual import ResidualMultiTrajectory
+from sparring.algorithms.gradient.otl import OnTrajectory
+from sparring.algorithms.gradient.otl_guided import GuidedOnTrajectory
+from sparring.algorithms.gradient.otl_lookahead import LookaheadOnTrajectory
+from sparring.algorithms.gradient.otl_residual import ResidualOnTrajectory
+from sparring.algorithms.llm.designer import LLMDesigner
+from sparring.algorithms.llm.solver import LLMSolver
+from sparring.algorithms.llm.solver_cot import ReasoningLLMSolver
+from sparring.algorithms.population.ga import GeneticAlgorithm
+from sparring.algorithms.population.pso import ParticleSwarm
 from sparring.algorithms.protocol import Algorithm
-from sparring.algorithms.pso import ParticleSwarm
 from sparring.algorithms.random import RandomSearch
-from sparring.algorithms.trust import TrustRegionBO
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "random": RandomSearch,

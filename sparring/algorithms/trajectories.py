@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive, Result
+from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.memory import SHORTEST
 from sparring.simulators.steady_state import warm_up
 
@@ -28,7 +28,7 @@ FEWEST_ROUNDS = 16
 class Trajectory:
     """Results that each go on from the one before, beginning with a fresh start."""
 
-    results: Sequence[Result]
+    results: Sequence[QueryResult]
 
     @property
     def losses(self) -> Tensor:
@@ -46,7 +46,7 @@ def trajectories(archive: Archive) -> list[Trajectory]:
     """One for each fresh start, in order, along its latest branch."""
     found, seen = [], set()
     for last in reversed(range(len(archive.results))):
-        path: list[Result] = []
+        path: list[QueryResult] = []
         position: int | None = last
         while position is not None and position not in seen:
             seen.add(position)
@@ -118,7 +118,7 @@ class DriftMonitor:
         """The `Query.start` of the next rounds."""
         return self._archive.latest if self.age and not self.expired else None
 
-    def add(self, result: Result) -> None:
+    def add(self, result: QueryResult) -> None:
         """Take in the result from which the search would go on."""
         if result.query.start is None:
             self._restart()

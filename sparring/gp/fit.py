@@ -14,7 +14,7 @@ from sparring.gp.subset import choose_rows, take
 
 
 @dataclass(frozen=True)
-class Effort:
+class FitSettings:
     """How much a fit may cost."""
 
     rows: int
@@ -27,8 +27,8 @@ class Effort:
     """The shares of noise to start from: data can often be read as rough or as noisy."""
 
 
-THOROUGH = Effort(rows=512, tuning_rows=256, steps=35, starts=(1e-3, 0.8))
-QUICK = Effort(rows=128, tuning_rows=128, steps=15, starts=(0.3,))
+THOROUGH = FitSettings(rows=512, tuning_rows=256, steps=35, starts=(1e-3, 0.8))
+QUICK = FitSettings(rows=128, tuning_rows=128, steps=15, starts=(0.3,))
 OUTGROWN = 30
 """A value this many standard deviations out calls for a new fit."""
 
@@ -86,7 +86,7 @@ class GP:
         return mean.to(self.dtype), variance.to(self.dtype)
 
 
-def fit_gp(x: Tensor, y: Tensor, effort: Effort = THOROUGH, start: Kernel | None = None) -> GP:
+def fit_gp(x: Tensor, y: Tensor, effort: FitSettings = THOROUGH, start: Kernel | None = None) -> GP:
     """Fit features `runs × n × f` to values `runs × n`, where NaN marks a row to ignore.
 
     The hyperparameters are the most probable ones that `effort` finds, from `start` if given.
@@ -106,7 +106,7 @@ def usable(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return x.nan_to_num(0, 0, 0), y.masked_fill(~(y + x.sum(-1)).isfinite(), torch.nan)
 
 
-def _tune(x: Tensor, y: Tensor, effort: Effort, start: Kernel | None) -> Kernel:
+def _tune(x: Tensor, y: Tensor, effort: FitSettings, start: Kernel | None) -> Kernel:
     """Climb the evidence from every start in one batch, and keep each run's best."""
     runs = len(y)
     starts = [start] if start else [Kernel.typical(x, noise) for noise in effort.starts]

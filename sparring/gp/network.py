@@ -14,7 +14,7 @@ from torch import Tensor
 from sparring.gp.additive import AdditiveKernel
 from sparring.gp.kernel import Kernel
 from sparring.gp.node import Node, Tuning
-from sparring.gp.scaling import Scaling, tame
+from sparring.gp.scaling import Scaling, winsorise
 
 RIDGE = 1e-3
 
@@ -87,7 +87,7 @@ class Total:
         """Least squares on the rows at which `y` and all `parents`, `runs × n` each, are known."""
         table = torch.stack([*parents.values(), y], dim=1).double()
         complete = table.isfinite().all(1, keepdim=True)
-        table = tame(table.where(complete, torch.nan).flatten(0, 1))
+        table = winsorise(table.where(complete, torch.nan).flatten(0, 1))
         scaling = Scaling.of(table)
         table = scaling.apply(table).nan_to_num().unflatten(0, (len(y), -1)).mT
         causes, effect = table[..., :-1], table[..., -1:]

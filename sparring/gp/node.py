@@ -9,7 +9,7 @@ from torch import Tensor
 from sparring.gp.kernel import Kernel
 from sparring.gp.posterior import Posterior
 from sparring.gp.rprop import ascend
-from sparring.gp.scaling import tame
+from sparring.gp.scaling import winsorise
 from sparring.gp.subset import choose_rows, take
 from sparring.gp.warping import BENDS, Warp
 
@@ -35,7 +35,7 @@ class Node:
     @classmethod
     def fit(cls, kernel: Kernel, x: Tensor, y: Tensor, tuning: Tuning) -> Self:
         """Fit `runs × n × f` to `runs × n`, NaN aside. The scale is chosen half-way through."""
-        y = tame(y.double())
+        y = winsorise(y.double())
         rows = choose_rows(x, y, tuning.rows)
         some_x, some_y = take(x, rows), y.gather(1, rows)
         warps = [Warp.bent(y, torch.full_like(y[:, :1], bend)) for bend in BENDS]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sparring.gp.fit import GP, QUICK
-from sparring.gp.scaling import ABSURD, tame
+from sparring.gp.scaling import ABSURD, winsorise
 from sparring.gp.warping import fit_warped
 
 FAR = 4.0
@@ -46,7 +46,7 @@ def find_outliers(x: Tensor, y: Tensor) -> Outliers:
         return Outliers(y, y)
     left_out = penalties(y)
     rest = y.masked_fill(left_out, torch.nan)
-    left_out |= (tame(rest) - rest).abs() > 0
+    left_out |= (winsorise(rest) - rest).abs() > 0
     if y.isfinite().sum(1).max() < FEWEST_ROWS:
         level = y.masked_fill(left_out, torch.nan).nanmedian(1, keepdim=True).values
         return Outliers(level.expand_as(y), torch.zeros_like(y).masked_fill(left_out, torch.inf))

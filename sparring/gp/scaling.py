@@ -39,18 +39,18 @@ class Scaling:
 
 
 def standardise(y: Tensor) -> tuple[Scaling, Tensor]:
-    """`runs × n` tamed and standardised, in float64. An accident becomes NaN.
+    """`runs × n` winsorised and standardised, in float64. An accident becomes NaN.
 
     Two outliers or more are kept, as they may well be a penalty that marks a region.
     """
-    tamed = tame(y)
-    scaling = Scaling.of(tamed)
-    excess = (y - tamed).abs() / scaling.spread
+    winsorised = winsorise(y)
+    scaling = Scaling.of(winsorised)
+    excess = (y - winsorised).abs() / scaling.spread
     accident = (excess > ABSURD) & ((excess > 0).sum(1, keepdim=True) == 1)
-    return scaling, scaling.apply(tamed).masked_fill(accident, torch.nan)
+    return scaling, scaling.apply(winsorised).masked_fill(accident, torch.nan)
 
 
-def tame(y: Tensor) -> Tensor:
+def winsorise(y: Tensor) -> Tensor:
     """`runs × n` with gross outliers moved to just beyond the other values. NaN stays NaN."""
     return y.clamp(-_ceiling(-y), _ceiling(y))
 

@@ -10,11 +10,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from sparring.gp.fit import GP, Effort, usable
+from sparring.gp.fit import GP, FitSettings, usable
 from sparring.gp.kernel import Kernel
 from sparring.gp.posterior import Posterior
 from sparring.gp.rprop import ascend
-from sparring.gp.scaling import Scaling, standardise, tame
+from sparring.gp.scaling import Scaling, standardise, winsorise
 from sparring.gp.subset import choose_rows, take
 from sparring.gp.trend import TrendKernel
 
@@ -55,19 +55,19 @@ class Warp(Scaling):
         return self.rate / (self.spread * (1 + (self.rate * (y - self.lowest)).relu()))
 
 
-def fit_warped(x: Tensor, y: Tensor, effort: Effort, start: Kernel | None = None) -> GP:
+def fit_warped(x: Tensor, y: Tensor, effort: FitSettings, start: Kernel | None = None) -> GP:
     """As `fit_gp`, but with a `TrendKernel`, and a `Warp` for its scaling."""
     x, values = usable(x, y)
     rows = choose_rows(x, values, effort.rows)
     chosen, values = take(x, rows), values.gather(1, rows).double()
-    values = tame(values).masked_fill(standardise(values)[1].isnan(), torch.nan)
+    values = winsorise(values).masked_fill(standardise(values)[1].isnan(), torch.nan)
     few = choose_rows(chosen, values, effort.tuning_rows)
     kernel, bend = _tune(take(chosen, few), values.gather(1, few), effort, start)
     warp = Warp.bent(values, bend)
     return GP(Posterior.of(kernel, chosen, warp.apply(values).to(x.dtype)), warp, x, rows, y.dtype)
 
 
-def _tune(x: Tensor, y: Tensor, effort: Effort, start: Kernel | None) -> tuple[Kernel, Tensor]:
+def _tune(x: Tensor, y: Tensor, effort: FitSettings, start: Kernel | None) -> tuple[Kernel, Tensor]:
     """The kernel and the bend `runs × 1`. Each step of the climb takes the likeliest warp."""
     runs = len(y)
     starts = [start] if start else [TrendKernel.typical(x, noise) for noise in effort.starts]

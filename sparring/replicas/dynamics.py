@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.replicas.network import Network
+from sparring.replicas.em.network import Network
 
 LONGEST_SETTLING = 100
 SETTLED = 0.01

@@ -11,14 +11,14 @@ from torch import Tensor
 from sparring.errors import InputError
 from sparring.replicas import storage
 from sparring.replicas.dynamics import Dynamics
-from sparring.replicas.network import Layer, Network
+from sparring.replicas.em.network import Layer, Network
+from sparring.replicas.em.scales import Scale
 from sparring.replicas.noise import Noise
 from sparring.replicas.replica import Model, Readout, Replica
 from sparring.replicas.roughness import Roughness
-from sparring.replicas.scales import Scale
 from sparring.replicas.strikes import Strikes
 from sparring.study.skeleton import Skeleton
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 
 @dataclass(frozen=True)

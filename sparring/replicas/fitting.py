@@ -7,21 +7,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sparring.replicas import chains, validation
 from sparring.replicas.data import Transitions
 from sparring.replicas.dynamics import NOISY_ROUNDS, Dynamics
+from sparring.replicas.em import chains, validation
+from sparring.replicas.em.network import merge
+from sparring.replicas.em.scales import Scale
+from sparring.replicas.em.table import Table, centred_features, tabulate, usable_rows, wire
 from sparring.replicas.ensemble import Ensemble
-from sparring.replicas.network import merge
 from sparring.replicas.noise import separate
 from sparring.replicas.replica import Model, Readout
 from sparring.replicas.roughness import Roughness
-from sparring.replicas.scales import Scale
 from sparring.replicas.strikes import Strikes, pool
-from sparring.replicas.table import Table, centred_features, tabulate, usable_rows, wire
 from sparring.seeds import derive
-from sparring.study.observations import Observations
 from sparring.study.skeleton import Skeleton
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
+from sparring.study.space.observations import Observations
 from sparring.study.spec import Study
 
 

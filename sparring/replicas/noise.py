@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.replicas.table import Table
+from sparring.replicas.em.table import Table
 
 SMOOTHING = 0.3
 """The part of a draw, by standard deviation, that is Gaussian and not a resampled residual."""

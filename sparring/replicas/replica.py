@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from sparring.replicas.dynamics import Dynamics, roll_out
-from sparring.replicas.network import Network
+from sparring.replicas.em.network import Network
+from sparring.replicas.em.scales import Scale
+from sparring.replicas.em.table import centred_features
 from sparring.replicas.noise import Noise
 from sparring.replicas.roughness import Fields, Roughness
-from sparring.replicas.scales import Scale
 from sparring.replicas.strikes import Strikes
-from sparring.replicas.table import centred_features
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 CHUNK = 4096
 """Designs evaluated at a time: this bounds memory, and keeps the work in the cache."""

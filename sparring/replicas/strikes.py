@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from sparring.gp.shocks import Shocks
-from sparring.replicas.table import centred_features
-from sparring.study.observations import Observations
-from sparring.study.space import Space
+from sparring.replicas.em.table import centred_features
+from sparring.study.space.cube import Space
+from sparring.study.space.observations import Observations
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from sparring.algorithms.archive import Archive, Query, Result
+from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import Algorithm, Problem
 from sparring.seeds import derive
 
@@ -35,7 +35,7 @@ class Loop:
         queries = self._algorithm.ask(rng, pending)
         return queries if self.problem.cost(queries) <= room else []
 
-    def tell(self, results: Sequence[Result]) -> None:
+    def tell(self, results: Sequence[QueryResult]) -> None:
         """Take the answers to one `ask`, be they new, journalled or from another schedule."""
         for result in results:
             self.archive.add(result)

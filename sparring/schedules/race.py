@@ -9,8 +9,8 @@ import torch
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
 from sparring.replicas.ensemble import Ensemble
+from sparring.schedules.batch import ReplicaBatch, Trace
 from sparring.schedules.family import Family, Floats, Indices
-from sparring.schedules.heat import Heat, Trace
 from sparring.schedules.metrics import WEIGHTS
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
@@ -18,7 +18,7 @@ from sparring.seeds import derive
 CHUNK = 128
 """The most runs in one batch, which bounds the memory of a race."""
 
-Runner = Callable[[Sequence[tuple[Heat, Schedule]]], Iterable[Trace]]
+Runner = Callable[[Sequence[tuple[ReplicaBatch, Schedule]]], Iterable[Trace]]
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Score:
     error: float
 
 
-def _run_here(jobs: Sequence[tuple[Heat, Schedule]]) -> Iterator[Trace]:
-    return (heat.run(schedule) for heat, schedule in jobs)
+def _run_here(jobs: Sequence[tuple[ReplicaBatch, Schedule]]) -> Iterator[Trace]:
+    return (batch.run(schedule) for batch, schedule in jobs)
 
 
 def _joined(parts: Sequence[Trace]) -> Trace:
@@ -58,23 +58,25 @@ class Race:
         self.weights = np.array(WEIGHTS)
         self.traces: dict[Schedule, Trace] = {}
         self._runner = runner or _run_here
-        self._heats = []
+        self._batches = []
         for chunk in np.array_split(members, -(-len(members) // CHUNK)):
             seeds = [derive(seed, "replica", int(member)) for member in chunk]
             replica = ensemble.mix(torch.as_tensor(family.mixtures[chunk]), seeds)
             archive = start.repeated(len(chunk), problem.space.dtype)
-            self._heats.append(Heat(problem, archive, replica, derive(seed, "heat", int(chunk[0]))))
+            self._batches.append(
+                ReplicaBatch(problem, archive, replica, derive(seed, "heat", int(chunk[0])))
+            )
 
     def enter(self, schedules: Iterable[Schedule]) -> Iterator[Schedule]:
         """Race schedules, side by side if the runner can, and yield each when it has its trace."""
         schedules = [*dict.fromkeys(schedules)]
         new = [schedule for schedule in schedules if schedule not in self.traces]
         finished = iter(
-            self._runner([(heat, schedule) for schedule in new for heat in self._heats])
+            self._runner([(batch, schedule) for schedule in new for batch in self._batches])
         )
         for schedule in schedules:
             if schedule in new:
-                self.traces[schedule] = _joined([next(finished) for _ in self._heats])
+                self.traces[schedule] = _joined([next(finished) for _ in self._batches])
             yield schedule
 
     def trace(self, schedule: Schedule) -> Trace:

@@ -21,7 +21,7 @@ CLEAR_GAIN = 3.5
 
 
 @dataclass(frozen=True)
-class Effort:
+class RevisionSettings:
     outer_runs: int = 2  # R
     epochs: int = 2  # E
     revisions: int = 3  # T_rev
@@ -31,7 +31,7 @@ class Effort:
         return self.outer_runs * (1 + self.epochs * self.revisions)
 
 
-BRIEF = Effort(outer_runs=1, epochs=1)
+BRIEF = RevisionSettings(outer_runs=1, epochs=1)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Revision:
     planner: Planner
     standing: Schedule
     seed: int
-    effort: Effort
+    effort: RevisionSettings
     on_attempt: Callable[[Attempt], None]
     attempts: list[Attempt] = field(default_factory=list)
 

@@ -2,8 +2,8 @@
 
 from graphlib import CycleError, TopologicalSorter
 
-from sparring.study.constraints import constraints_of
 from sparring.study.source import Key
+from sparring.study.space.constraints import constraints_of
 from sparring.study.spec import Study
 from sparring.study.wording import listed, shown, suggestion
 
@@ -92,6 +92,6 @@ def _check_llm(study: Study) -> None:
 def _check_constraints(study: Study) -> None:
     constraints = constraints_of(study)
     # SciPy is slow to import, and most studies have no constraints.
-    from sparring.study.polytope import check_satisfiable
+    from sparring.study.space.polytope import check_satisfiable
 
     check_satisfiable(study, constraints)

@@ -3,9 +3,9 @@
 import re
 
 from sparring.errors import InputError
-from sparring.study.constraints import constraints_of
 from sparring.study.history.cells import Unusable, setting
 from sparring.study.history.numerals import Notation
+from sparring.study.space.constraints import constraints_of
 from sparring.study.spec import Design, Range, Study
 from sparring.study.wording import listed, shown, suggestion
 

@@ -2,12 +2,12 @@
 
 import torch
 
-from sparring.algorithms.archive import Result
+from sparring.algorithms.archive import QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.schedules.loop import Loop
 from sparring.study.reader import parse_study
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 
 def chain_of(inputs, constraints=(), llm=None):
@@ -39,7 +39,7 @@ def play(loop, loss, budget, a=0.0, noise=0.0, failing=0.0, told=None, finish=Tr
                 state = a * state + (1 - a) * query.design + shock
                 failed = torch.rand(len(state), generator=rng) < failing
                 losses.append(loss(state).masked_fill(failed, torch.nan))
-            results.append(Result.of(query, torch.stack(losses, dim=1), state[:, :0], state))
+            results.append(QueryResult.of(query, torch.stack(losses, dim=1), state[:, :0], state))
         loop.tell(results)
         if told is not None:
             told.append(results)

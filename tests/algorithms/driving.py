@@ -2,11 +2,11 @@
 
 import torch
 
-from sparring.algorithms.archive import Archive, Result
+from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.seeds import derive
 from sparring.study.reader import parse_study
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 UNIT = {"low": 0.0, "high": 1.0}
 
@@ -57,7 +57,7 @@ def tell(algorithm, queries, loss):
     for query in queries:
         y = loss(query.design)
         nothing = y.new_zeros(len(y), 0)
-        results.append(Result(query, y, y[:, None], nothing, nothing))
+        results.append(QueryResult(query, y, y[:, None], nothing, nothing))
         algorithm.archive.add(results[-1])
     algorithm.tell(results)
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from sparring.algorithms.archive import Query
-from sparring.algorithms.consulting import Consultation
-from sparring.algorithms.descent import Descent
+from sparring.algorithms.gradient.descent import Descent
+from sparring.algorithms.llm.prompting import Consultation
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.llm.client import LLM
 from sparring.llm.replies import MemoryStore

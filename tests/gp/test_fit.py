@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from sparring.gp.fit import QUICK, THOROUGH, fit_gp
-from sparring.gp.scaling import tame
+from sparring.gp.scaling import winsorise
 from sparring.gp.subset import choose_rows
 
 
@@ -52,7 +52,7 @@ def test_a_gross_outlier_costs_little(outlier):
 
 def test_taming_leaves_a_heavy_tail_alone():
     y = torch.randn(8, 100, generator=torch.Generator().manual_seed(0)).exp()
-    assert torch.equal(tame(y), y)
+    assert torch.equal(winsorise(y), y)
 
 
 def test_a_constant_is_predicted_exactly():

@@ -14,7 +14,7 @@ from sparring.pipeline.spending.problems import raced_problem, real_problem
 from sparring.pipeline.stages import sequence
 from sparring.pipeline.stages.fitting import doubt, fit_replicas, load_ensemble
 from sparring.pipeline.stages.optimizing import spend
-from sparring.schedules import heat
+from sparring.schedules import batch
 from sparring.schedules.schedule import Schedule
 from tests.command_line import sparring as command
 from tests.scripted import ScriptedServer, in_turn, prompt_of
@@ -72,7 +72,7 @@ def test_lookahead_settles_on_the_steady_state_optimum(tmp_path, a, rounds):
 
 @pytest.fixture(scope="module")
 def replicas(tmp_path_factory):
-    """A heat of 12 on replicas of the chain with a = 0.8, fitted to a pilot."""
+    """A batch of 12 on replicas of the chain with a = 0.8, fitted to a pilot."""
     study = read_study(chain(tmp_path_factory.mktemp("chain"), 0.8))
     with open_workspace(study, Options()) as workspace:
         campaign = Campaign(workspace)
@@ -81,7 +81,9 @@ def replicas(tmp_path_factory):
         ensemble = load_ensemble(workspace, fit_replicas(workspace))
         problem = raced_problem(workspace, ensemble)
     replica = ensemble.mix(ensemble.weights.expand(12, -1), range(12))
-    return heat.Heat(problem, campaign.archive.repeated(12, problem.space.dtype), replica, seed=0)
+    return batch.ReplicaBatch(
+        problem, campaign.archive.repeated(12, problem.space.dtype), replica, seed=0
+    )
 
 
 def test_a_race_on_replicas_sees_that_one_round_is_too_short(replicas):
@@ -105,14 +107,14 @@ def test_a_long_run_far_beyond_the_states_seen_is_not_acted_on(tmp_path):
 
 
 def test_a_long_race_is_that_of_the_same_shares_scaled_down(replicas, monkeypatch):
-    monkeypatch.setattr(heat, "CHAIN_ROUNDS", 400)
-    monkeypatch.setattr(heat, "CHAIN_EVALUATIONS", 2)
+    monkeypatch.setattr(batch, "CHAIN_ROUNDS", 400)
+    monkeypatch.setattr(batch, "CHAIN_EVALUATIONS", 2)
     long, short = (
         replicas.run(Schedule.of([("mtl", 3), ("otl-guided", 1)], budget))
         for budget in (10**6, 400)
     )
     assert long.designs.equal(short.designs)
-    assert long.best.shape == (12, len(heat.checkpoints(10**6)))
+    assert long.best.shape == (12, len(batch.checkpoints(10**6)))
     assert long.observed.equal(short.observed[:, : 300 // 40])
 
 

@@ -18,7 +18,7 @@ from sparring.pipeline.stages.racing import choose_schedule, draw_family, hold_r
 from sparring.pipeline.storage.records import RaceRecord
 from sparring.schedules.preferences import fit_weights
 from sparring.schedules.race import Race
-from sparring.schedules.revision import Effort
+from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
 from tests.command_line import Toy, write_bowl_history
@@ -146,7 +146,12 @@ def test_on_perfect_replicas_a_run_stays_in_its_band_at_both_reviews(tmp_path):
         ensemble = load_ensemble(workspace, fit_replicas(workspace))
         races = [
             hold_race(
-                replace(workspace, seed=seed), ensemble, budget, "random", Effort(1, 0), ["random"]
+                replace(workspace, seed=seed),
+                ensemble,
+                budget,
+                "random",
+                RevisionSettings(1, 0),
+                ["random"],
             )
             for seed in range(bands)
         ]

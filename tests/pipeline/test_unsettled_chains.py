@@ -5,7 +5,7 @@ from statistics import fmean, median
 import pytest
 
 import sparring
-from sparring.algorithms.chain_conclusion import conclude_chain
+from sparring.algorithms.selection.chain_conclusion import conclude_chain
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.overrides import read_study
 from sparring.pipeline.setup.workspace import open_workspace

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from sparring.errors import InputError
+from sparring.replicas.em.table import MOST_ROWS
+from sparring.replicas.em.validation import r_squared
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
-from sparring.replicas.table import MOST_ROWS
-from sparring.replicas.validation import r_squared
 from sparring.study.skeleton import Skeleton
 from tests.replicas.systems import (
     bowl,

@@ -15,11 +15,11 @@ from sparring.schedules.family import Family
 from sparring.schedules.llm_planner import LLMPlanner
 from sparring.schedules.numeric_planner import NumericPlanner
 from sparring.schedules.race import Race
-from sparring.schedules.revision import Effort, Revision
+from sparring.schedules.revision import Revision, RevisionSettings
 from sparring.schedules.schedule import Schedule
-from sparring.study.observations import Observations
 from sparring.study.reader import parse_study
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
+from sparring.study.space.observations import Observations
 from sparring.study.spec import LLMEntry
 from tests.scripted import ScriptedServer
 
@@ -65,7 +65,7 @@ def schedule(text):
     return Schedule.parse(text, BUDGET, PROBLEM)
 
 
-def decide(planner, standing, effort=Effort(1, 1, 2)):  # noqa: B008
+def decide(planner, standing, effort=RevisionSettings(1, 1, 2)):  # noqa: B008
     race, test = races(Bowls())
     revision = Revision(race, planner, schedule(standing), 0, effort, lambda attempt: None)
     return revision.decide(test), revision.attempts
@@ -131,6 +131,6 @@ def test_an_llm_that_talks_nonsense_is_replaced_by_the_numeric_search():
 
 
 def test_revision_against_a_real_server(local_url):
-    _, attempts = decide(llm_planner(local_url, []), "ga", Effort(1, 1, 1))
+    _, attempts = decide(llm_planner(local_url, []), "ga", RevisionSettings(1, 1, 1))
     assert "llm" in {attempt.proposal.author for attempt in attempts}
     assert {attempt.schedule.budget for attempt in attempts} == {BUDGET}

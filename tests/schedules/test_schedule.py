@@ -6,7 +6,7 @@ from sparring.algorithms.protocol import Problem
 from sparring.errors import InputError
 from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.study.reader import parse_study
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 
 PROBLEM = Problem(Space(parse_study({"budget": 9, "inputs": {"x": {"low": 0, "high": 1}}})))
 

@@ -17,11 +17,11 @@ from sparring.pipeline.stages.sequence import open_campaign
 from sparring.pipeline.stages.summary import announce_agents, summarise_usage
 from sparring.pipeline.storage.readings import trajectory
 from sparring.pipeline.storage.records import ComparedSchedule, ComparisonRecord
-from sparring.schedules.heat import checkpoints
+from sparring.schedules.batch import checkpoints
 from sparring.schedules.race import Race
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
-from sparring.study.observations import Observations
+from sparring.study.space.observations import Observations
 from sparring.study.spec import Design
 
 

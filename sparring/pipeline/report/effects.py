@@ -16,10 +16,10 @@ from sparring.gp.shocks import Shocks
 from sparring.pipeline.report.findings import Findings
 from sparring.pipeline.report.response import Internal, Response
 from sparring.pipeline.storage.readings import as_row
-from sparring.study.constraints import constraints_of
 from sparring.study.history import Row
 from sparring.study.skeleton import Skeleton
-from sparring.study.space import Space
+from sparring.study.space.constraints import constraints_of
+from sparring.study.space.cube import Space
 from sparring.study.spec import Choice, Design, Range, Study
 
 LEAST_ROWS, MOST_ROWS = 8, 1024

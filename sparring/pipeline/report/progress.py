@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sparring.gp.scaling import tame
+from sparring.gp.scaling import winsorise
 from sparring.pipeline.report.drawing import INK, MUTED, WIDTH, Look, label
 from sparring.pipeline.report.findings import Findings, Stretch
 from sparring.pipeline.storage.readings import Point
@@ -55,7 +55,9 @@ def draw_progress(findings: Findings, looks: Mapping[str, Look]) -> Figure | Non
 def _limits(points: Sequence[Point], sign: float) -> Limits:
     """Gross outliers are drawn at the edge if they are bad. The good end is never cut off."""
     losses = [sign * point.value for point in points if point.value is not None]
-    worst = tame(torch.tensor([losses], dtype=torch.float64)).max().item() if losses else np.inf
+    worst = (
+        winsorise(torch.tensor([losses], dtype=torch.float64)).max().item() if losses else np.inf
+    )
     if worst == max(losses, default=np.inf):
         return -np.inf, np.inf
     return (-np.inf, worst) if sign > 0 else (-worst, np.inf)

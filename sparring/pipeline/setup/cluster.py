@@ -12,7 +12,7 @@ from uuid import uuid4
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError, Interrupted
 from sparring.pipeline import terminal
-from sparring.schedules.heat import Heat, Trace
+from sparring.schedules.batch import ReplicaBatch, Trace
 from sparring.schedules.schedule import Schedule
 from sparring.simulators import remote
 from sparring.simulators.outputs import failed
@@ -32,7 +32,7 @@ class Cluster:
             ) from None
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
         self._address = address
-        self._heats: dict[Heat, Any] = {}
+        self._batches: dict[ReplicaBatch, Any] = {}
         try:
             self._client = Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -81,16 +81,18 @@ class Cluster:
                 self._client.run(remote.release, run, on_error="ignore")
                 self._client.set_metadata(["sparring", run], None)
 
-    def run_heats(self, jobs: Sequence[tuple[Heat, Schedule]]) -> list[Trace]:
-        """A heat is sent once, and the workers that hold it share its prefixes."""
+    def run_batches(self, jobs: Sequence[tuple[ReplicaBatch, Schedule]]) -> list[Trace]:
+        """A batch is sent once, and the workers that hold it share its prefixes."""
         names = {name for _, schedule in jobs for name, _ in schedule.phases}
         if any(ALGORITHMS[name].on_request for name in names):
-            return [heat.run(schedule) for heat, schedule in jobs]  # Replies need the journal.
+            return [batch.run(schedule) for batch, schedule in jobs]  # Replies need the journal.
         with self._explained():
-            self._heats |= {heat: self._keep(heat) for heat in {*dict(jobs)} - {*self._heats}}
+            self._batches |= {
+                batch: self._keep(batch) for batch in {*dict(jobs)} - {*self._batches}
+            }
             futures = [
-                self._client.submit(_run_heat, self._heats[heat], schedule, pure=False)
-                for heat, schedule in jobs
+                self._client.submit(_run_batch, self._batches[batch], schedule, pure=False)
+                for batch, schedule in jobs
             ]
             return self._client.gather(futures)
 
@@ -122,6 +124,6 @@ def _once(receipt: list[str], play: Callable[[], Round]) -> Round:
 _racing = threading.Lock()
 
 
-def _run_heat(heat: Heat, schedule: Schedule) -> Trace:
+def _run_batch(batch: ReplicaBatch, schedule: Schedule) -> Trace:
     with _racing:  # DEAP draws from the process's one random stream.
-        return heat.run(schedule)
+        return batch.run(schedule)

@@ -26,7 +26,7 @@ from sparring.simulators.protocol import Simulator
 from sparring.simulators.society import SocietySimulator
 from sparring.simulators.workers import open_workers
 from sparring.study.history import Row, read_history
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
 Function = Callable[..., object]
@@ -61,7 +61,7 @@ class Workspace:
     @property
     def runner(self) -> Runner | None:
         """Where races run, if not here."""
-        return self.cluster.run_heats if self.cluster else None
+        return self.cluster.run_batches if self.cluster else None
 
     @cached_property
     def space(self) -> Space:

@@ -7,9 +7,9 @@ from itertools import groupby
 from operator import attrgetter
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.confirmation import Confirmation, largest_reserve, reserve
 from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.selection.confirmation import Confirmation, largest_reserve, reserve
 from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.plan import CONFIRMATION, PILOT, Plan
 from sparring.pipeline.spending.problems import real_problem
@@ -19,7 +19,7 @@ from sparring.schedules.loop import Loop
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
 from sparring.simulators.protocol import Round
-from sparring.study.observations import Observations
+from sparring.study.space.observations import Observations
 
 
 class Campaign:

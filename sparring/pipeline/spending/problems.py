@@ -13,7 +13,7 @@ from sparring.replicas.ensemble import Ensemble
 from sparring.simulators.loading import Cost, load_cost
 from sparring.simulators.protocol import State
 from sparring.study.skeleton import Skeleton
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
 NUDGE = 1e-3

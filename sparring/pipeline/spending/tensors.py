@@ -6,13 +6,13 @@ from typing import cast
 
 import torch
 
-from sparring.algorithms.archive import Purpose, Query, Result
+from sparring.algorithms.archive import Purpose, Query, QueryResult
 from sparring.pipeline.storage.journal import Entry
 from sparring.pipeline.storage.readings import as_row, steps
 from sparring.replicas.data import Transitions
 from sparring.simulators.states import numbers
 from sparring.study.limits import MAX_REAL
-from sparring.study.space import Space
+from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
 
@@ -22,7 +22,7 @@ def as_query(entry: Entry, space: Space) -> Query:
     return Query(space.encode(entry.design)[None], rounds, entry.start, purpose=purpose)
 
 
-def as_result(entry: Entry, study: Study, space: Space) -> Result:
+def as_result(entry: Entry, study: Study, space: Space) -> QueryResult:
     """A finished entry, as the result of a batch of one run."""
     sign, name = study.objective.sign, study.objective.name
     losses = [sign * paid.state[name] if paid.state else math.nan for paid in entry.rounds]
@@ -33,7 +33,7 @@ def as_result(entry: Entry, study: Study, space: Space) -> Result:
     def row(values: list[float]) -> torch.Tensor:
         return torch.tensor([values], dtype=torch.float64, device=space.device)
 
-    return Result.of(
+    return QueryResult.of(
         as_query(entry, space),
         row(losses).clamp(-MAX_REAL, MAX_REAL),
         row(internals),

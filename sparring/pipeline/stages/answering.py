@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from sparring.algorithms.chain_conclusion import conclude_chain
-from sparring.algorithms.conclusion import conclude
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.recommendation import Conclusion, Outliers
+from sparring.algorithms.selection.chain_conclusion import conclude_chain
+from sparring.algorithms.selection.conclusion import conclude
+from sparring.algorithms.selection.recommendation import Conclusion, OutlierSummary
 from sparring.errors import InputError
 from sparring.pipeline import terminal
 from sparring.pipeline.spending.campaign import Campaign
@@ -63,7 +63,7 @@ def _notes(campaign: Campaign, found: Conclusion) -> Iterator[str]:
         )
 
 
-def _of_outliers(campaign: Campaign, outliers: Outliers) -> str:
+def _of_outliers(campaign: Campaign, outliers: OutlierSummary) -> str:
     objective, archive = campaign.workspace.study.objective, campaign.archive
     value = number(objective.sign * archive.y[0, outliers.extreme].item())
     design = assignments(campaign.problem.space.decode(archive.x[0, outliers.extreme]))

@@ -12,11 +12,11 @@ from sparring.pipeline.setup.workspace import Workspace
 from sparring.pipeline.spending.tensors import transitions
 from sparring.pipeline.storage.readings import evaluations, steps
 from sparring.pipeline.storage.records import ReplicasRecord
-from sparring.replicas.discovery import draw_skeletons
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
+from sparring.replicas.skeletons.discovery import draw_skeletons
 from sparring.seeds import derive
-from sparring.study.observations import Observations
+from sparring.study.space.observations import Observations
 
 LEAST_EVALUATIONS = 8
 LEAST_ROUNDS = 30

@@ -25,14 +25,14 @@ from sparring.pipeline.storage.records import (
 )
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.band import BAND_RUNS, prediction_band
+from sparring.schedules.batch import Trace, checkpoints
 from sparring.schedules.family import Family
-from sparring.schedules.heat import Trace, checkpoints
 from sparring.schedules.llm_planner import LLMPlanner
 from sparring.schedules.metrics import METRICS, WEIGHTS
 from sparring.schedules.numeric_planner import NumericPlanner
 from sparring.schedules.planner import Attempt, Planner
 from sparring.schedules.race import Race
-from sparring.schedules.revision import BRIEF, Effort, Revision
+from sparring.schedules.revision import BRIEF, Revision, RevisionSettings
 from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.seeds import derive
 
@@ -67,7 +67,7 @@ def choose_schedule(workspace: Workspace) -> RaceRecord:
     else:
         standing = record.winner if record else None
         record = hold_race(
-            workspace, load_ensemble(workspace, replicas), budget, standing, Effort()
+            workspace, load_ensemble(workspace, replicas), budget, standing, RevisionSettings()
         )
         record = record.model_copy(update={"fingerprint": mark})
         journal.add_record(record)
@@ -99,7 +99,7 @@ def hold_race(
     ensemble: Ensemble,
     budget: int,
     standing: str | None,
-    effort: Effort,
+    effort: RevisionSettings,
     among: Collection[str] = ALGORITHMS,
 ) -> RaceRecord:
     """Search for a schedule that spends `budget` better than the standing one, from here on."""

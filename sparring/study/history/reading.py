@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from sparring.errors import InputError
-from sparring.study.constraints import constraints_of
 from sparring.study.history.cells import Unusable, result, setting
 from sparring.study.history.notes import Notes
 from sparring.study.history.numerals import Notation
@@ -14,6 +13,7 @@ from sparring.study.history.sheets import Cell
 from sparring.study.history.statuses import Status, statuses
 from sparring.study.history.table import Table, read_table
 from sparring.study.limits import MAX_HISTORY_ROWS
+from sparring.study.space.constraints import constraints_of
 from sparring.study.spec import Choice, Range, Study
 from sparring.study.wording import shown
 

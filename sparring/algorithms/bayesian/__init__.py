@@ -1,0 +1,1 @@
+"""Bayesian optimisation: over the whole space, in a trust region, or through a skeleton."""

@@ -1,0 +1,1 @@
+"""Stochastic approximation, with gradients estimated from random perturbations."""

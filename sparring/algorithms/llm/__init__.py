@@ -1,0 +1,1 @@
+"""Baselines that ask a language model for the next design."""

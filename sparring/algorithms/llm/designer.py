@@ -1,0 +1,80 @@
+"""LLM-as-a-Designer (Wang and Zhang, 2026, section 6)."""
+
+import json
+from collections.abc import Sequence
+
+import torch
+
+from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.gradient.descent import starting_design
+from sparring.algorithms.llm.prompting import Consultation, rounded
+from sparring.algorithms.protocol import Problem
+from sparring.algorithms.trajectories import DriftMonitor
+
+LATEST = 10
+"""How many results the model is shown, and how many rows of history before there are so many."""
+MOST_STATE_CHARS = 1000
+
+
+class LLMDesigner(Consultation):
+    """A language model, told what the system is, sets each design after seeing how it behaves."""
+
+    template = "designer.jinja"
+
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        super().__init__(problem, archive)
+        self.monitor = DriftMonitor(problem.rounds, archive)
+        self._last: QueryResult | None = None
+        """The last result of its own."""
+        self._last_early: QueryResult | None = None
+        """The same, among the rounds that an evaluation would cover."""
+
+    def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
+        if pending:
+            return []
+        design = self.consult(rng, near=self._promising())
+        if self.problem.chain:
+            return [Query(design, rounds=1, start=self.monitor.start)]
+        return [Query(design)]
+
+    def tell(self, results: Sequence[QueryResult]) -> None:
+        [result] = results
+        if self._last is None or result.loss.isfinite().any():
+            self._last = result
+        self.monitor.add(result)
+        if self.monitor.age <= self.problem.rounds:
+            self._last_early = self._last
+        elif self.monitor.unsettled:
+            self._last = self._last_early
+
+    def finish(self) -> None:
+        if self.problem.chain and self._last:
+            self.archive.hand_on(self._last.query.design, self._last.loss)
+
+    def evidence(self, run: int) -> list[str]:
+        archive = self.archive
+        lines = [
+            self.line(result.query.design[run], result.loss[run]) + self._behaviour(result, run)
+            for result in archive.results[-LATEST:]
+        ]
+        if len(lines) == LATEST:
+            return lines
+        evaluated = sum(result.query.rounds is None for result in archive.results)
+        past = len(archive) - evaluated - len(archive.iterates)
+        rows = self.space.contains(archive.x[run, :past]).nonzero()[len(lines) - LATEST :, 0]
+        return [self.line(archive.x[run, row], archive.y[run, row]) for row in rows] + lines
+
+    def _behaviour(self, result: QueryResult, run: int) -> str:
+        """The state, with every agent's action in it. A replica has only the internals."""
+        values = zip(self.problem.internals, result.internals[run], strict=True)
+        state = result.report or {name: value.item() for name, value in values if value.isfinite()}
+        text = json.dumps(rounded(state), ensure_ascii=False)[:MOST_STATE_CHARS]
+        return f"; {text}" if state else ""
+
+    def _promising(self) -> torch.Tensor:
+        """The best of the designs that the model is shown, `runs × d`."""
+        if not (results := self.archive.results[-LATEST:]):
+            return starting_design(self.problem, self.archive)
+        designs = torch.stack([result.query.design for result in results])
+        best = torch.stack([result.loss for result in results]).nan_to_num(torch.inf).argmin(dim=0)
+        return designs[best, torch.arange(self.archive.runs)]

@@ -1,0 +1,29 @@
+"""LLM-as-a-Solver (Wang and Zhang, 2026, section 6)."""
+
+from collections.abc import Sequence
+
+import torch
+
+from sparring.algorithms.archive import Query
+from sparring.algorithms.elite import elite
+from sparring.algorithms.llm.prompting import Consultation
+
+BEST = 15
+LATEST = 15
+
+
+class LLMSolver(Consultation):
+    """A language model proposes each design from the past numbers alone."""
+
+    template = "solver.jinja"
+
+    def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
+        designs, _ = elite(self.space, self.archive, 1)
+        return [Query(self.consult(rng, near=designs[:, 0]))]
+
+    def evidence(self, run: int) -> list[str]:
+        """The best evaluations and the latest, oldest first, of those within today's space."""
+        x, y = self.archive.x[run], self.archive.y[run]
+        inside = self.space.contains(x).nonzero()[:, 0]
+        best = inside[y[inside].nan_to_num(torch.inf).argsort(stable=True)[:BEST]]
+        return [self.line(x[row], y[row]) for row in torch.cat([best, inside[-LATEST:]]).unique()]

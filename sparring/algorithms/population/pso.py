@@ -1,0 +1,63 @@
+"""Particle swarm optimisation as in Zhang et al. (2025), section B.1: five particles, in turn.
+
+The paper gives no coefficients, so these are the constriction ones of Clerc and Kennedy (2002).
+"""
+
+from collections.abc import Sequence
+
+import torch
+
+from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.elite import elite
+from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.algorithms.screen import Screen
+from sparring.gp.subset import take
+
+PARTICLES = 5
+INERTIA = 0.7298
+ATTRACTION = 1.4962
+
+
+class ParticleSwarm(Algorithm):
+    """The swarm starts at rest on the archive's best designs. A particle without one is scattered.
+
+    A velocity is the move that was really made, so the results alone rebuild the swarm.
+    """
+
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        super().__init__(problem, archive)
+        self._screen = Screen(problem, archive)
+        self._best, self._best_loss = elite(self.space, archive, PARTICLES)
+        self._position = self._best.clone()
+        self._velocity = torch.zeros_like(self._best)
+        self._moves = 0
+
+    def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
+        particle = (self._moves + len(pending)) % PARTICLES
+        position = self._position[:, particle]
+        leader = take(self._best, self._best_loss.argmin(1, keepdim=True))[:, 0]
+        own, social = ATTRACTION * self.space.uniform((2, *position.shape), rng)
+        velocity = (
+            INERTIA * self._velocity[:, particle]
+            + own * (self._best[:, particle] - position)
+            + social * (leader - position)
+        )
+        design = self.space.project(position + velocity)
+        unplaced = self._best_loss[:, particle, None].isinf()
+        if unplaced.any():
+            design = torch.where(unplaced, self.space.sample((self.archive.runs,), rng), design)
+        return [self._screen.pick(design[:, None], rng, pending)]
+
+    def tell(self, results: Sequence[QueryResult]) -> None:
+        for result in results:
+            self._move(self._moves % PARTICLES, result)
+            self._moves += 1
+
+    def _move(self, particle: int, result: QueryResult) -> None:
+        design, record = result.query.design, self._best_loss[:, particle]
+        step = design - self._position[:, particle]
+        self._velocity[:, particle] = step.masked_fill(record.isinf()[:, None], 0)
+        self._position[:, particle] = design
+        improved = result.loss < record
+        self._best[:, particle] = torch.where(improved[:, None], design, self._best[:, particle])
+        self._best_loss[:, particle] = torch.where(improved, result.loss, record)

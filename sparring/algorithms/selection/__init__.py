@@ -1,0 +1,1 @@
+"""Choosing the answer among the evaluated designs, and measuring it."""

@@ -1,0 +1,1 @@
+"""Fitting a skeleton's mechanisms by expectation-maximisation, and validating the fit."""

@@ -1,0 +1,1 @@
+"""Drawing causal skeletons, from a language model or from the data."""

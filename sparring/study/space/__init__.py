@@ -1,0 +1,1 @@
+"""The feasible designs of a study, as points of the unit cube."""
