@@ -33,7 +33,7 @@ class Chain:
     optima: None = None
 
     def optimize(self, seed: int) -> sparring.Result:
-        """Through all three stages, from a study file."""
+        """The third stage of a study file, by each of the two defaults for chains in turn."""
         [(name, bounds)] = self.inputs.items()
         with TemporaryDirectory() as folder:
             study = Path(folder, "study.toml")
@@ -42,7 +42,7 @@ class Chain:
                 f"[inputs]\n{name} = {{ low = {bounds['low']}, high = {bounds['high']} }}\n"
                 f"[simulator]\nstep = '{__file__}:{self.step.__name__}'\nrounds = {self.rounds}\n"
             )
-            return sparring.run(study, seed=seed)
+            return sparring.run(study, seed=seed, schedule=("otl-lookahead", "bo-trust")[seed % 2])
 
 
 def mixing(state: Values | None, design: Values, seed: int) -> Values:

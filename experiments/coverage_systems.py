@@ -17,7 +17,7 @@ class Kind:
     draw: Callable[[Design, Rng], float]
     mean: Callable[[Design], float]
     inputs: dict[str, tuple[float, float]]
-    budget: int = 50
+    budget: int = 40
     goal: str = "minimize"
     optima: tuple[float, float] | None = None
     """The `x` of the best mean and that of the best typical run, where they differ."""
@@ -58,6 +58,7 @@ SYSTEMS = {
         lambda d, rng: 2 - d["x"] + rng.normal(0, 0.05) + 100 * (rng.random() < 0.2 * d["x"]),
         lambda d: 2 + 19 * d["x"],
         LINE,
+        budget=50,
         optima=(0, 1),
     ),
     "shocks whose size varies": Kind(
@@ -71,6 +72,7 @@ SYSTEMS = {
         lambda d, rng: 5 - 2 * d["x"] + rng.normal(0, 0.2) + 50 * (rng.random() < 0.25 * d["x"]),
         lambda d: 5 + 10.5 * d["x"],
         LINE,
+        budget=50,
         goal="maximize",
         optima=(1, 0),
     ),

@@ -1,6 +1,6 @@
 """Values that lie far from what the other designs predict, found by a trimmed Gaussian process."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ MANY, MODES_APART = 0.2, 3.0
 """A model can split any scatter in two, so this share of outliers must lie this far out."""
 FEWEST_ROWS = 8
 REFITS = 3
+WARM = replace(QUICK, steps=4)
 MAD_TO_SD = 1.4826
 
 
@@ -54,11 +55,12 @@ def find_outliers(x: Tensor, y: Tensor) -> Outliers:
     gp = fit_warped(x, y.masked_fill(left_out, torch.nan), QUICK)
     plain = found = _judge(gp, y)
     suspects = left_out | found.flagged | _odd(gp, y.masked_fill(left_out, torch.nan))
-    for _ in range(REFITS):
+    for refit in range(REFITS):
         if suspects.equal(left_out):
             break
-        left_out = suspects
-        found = _judge(fit_warped(x, y.masked_fill(left_out, torch.nan), QUICK), y)
+        left_out, rest = suspects, y.masked_fill(suspects, torch.nan)
+        gp = fit_warped(x, rest, WARM, gp.posterior.kernel) if refit else fit_warped(x, rest, QUICK)
+        found = _judge(gp, y)
         suspects = found.flagged
     apart = found.distance.where(found.flagged, torch.nan).nanmedian(1, keepdim=True).values
     many = found.flagged.sum(1, keepdim=True) > MANY * y.isfinite().sum(1, keepdim=True)

@@ -6,7 +6,7 @@ they struck, and their expectation, pooled over neighbouring designs, is added t
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import or_
 from typing import Self
@@ -24,6 +24,8 @@ SPARED = 0.25
 """A repeat that gives less than this share of an outlier's excess was spared its shock."""
 HOPES = 8
 """Draws of where shocks strike, of which a search follows the one that promises most."""
+SKEWED, SHOULDER = 2.0, 0.4
+"""In `Outliers.distance`. A tail that begins this near is a skew, and counts from its shoulder."""
 RELAPSES = 2
 """If this many repeats give the outlier again, and none is spared, it belongs to its designs."""
 
@@ -95,7 +97,9 @@ class Shocks:
         y = y.double().where(y.isfinite(), torch.nan)
         found = find_outliers(x, y)
         return [
-            cls(x[run], values, typical, tuple(_tails(x[run], values, typical, found.flagged[run])))
+            cls(
+                x[run], values, typical, tuple(_tails(x[run], values, typical, found.distance[run]))
+            )
             for run, (values, typical) in enumerate(zip(y, found.typical, strict=True))
         ]
 
@@ -103,6 +107,12 @@ class Shocks:
     def exposures(self) -> list[Exposure]:
         """One for each tail that recurs."""
         return [self.exposure(tail) for tail in self.tails if tail.recurs]
+
+    @cached_property
+    def hopes(self) -> list[Exposure]:
+        """As `exposures`, and any single windfall, which may turn out to recur."""
+        lone = (tail for tail in self.tails if tail.count == 1 and tail.spared and tail.counts)
+        return self.exposures + [self.exposure(tail) for tail in lone if tail.excess.nansum() < 0]
 
     def exposure(self, tail: Tail) -> Exposure:
         return Exposure.fit(self.x, self.typical, tail.excess)
@@ -135,7 +145,7 @@ class Shocks:
     def hoped(self, rng: np.random.Generator) -> Tensor:
         """As `expected`, but the most hopeful of a few draws from its posterior."""
         none = torch.zeros_like(self.y)
-        draws = [sum((each.draw(rng) for each in self.exposures), none) for _ in range(HOPES)]
+        draws = [sum((each.draw(rng) for each in self.hopes), none) for _ in range(HOPES)]
         return min(draws, key=lambda draw: float((self.calm + draw).nan_to_num(torch.inf).min()))
 
     def _union(self, tails: Sequence[Tail]) -> Tensor:
@@ -144,7 +154,8 @@ class Shocks:
         )
 
 
-def _tails(x: Tensor, y: Tensor, typical: Tensor, flagged: Tensor) -> Iterator[Tail]:
+def _tails(x: Tensor, y: Tensor, typical: Tensor, distance: Tensor) -> Iterator[Tail]:
+    flagged = distance > 1
     ordinary = y.isfinite() & ~flagged
     if not (flagged.any() and ordinary.any()):
         return
@@ -156,7 +167,7 @@ def _tails(x: Tensor, y: Tensor, typical: Tensor, flagged: Tensor) -> Iterator[T
         twins[torch.arange(len(twins), device=x.device), rows.nonzero()[:, 0]] = False
         struck = rows | (twins & (share >= SPARED)).any(0)
         designs = len(design[rows].unique())
-        yield Tail(
+        tail = Tail(
             rows,
             excess=misses * rows,
             designs=designs,
@@ -165,6 +176,10 @@ def _tails(x: Tensor, y: Tensor, typical: Tensor, flagged: Tensor) -> Iterator[T
             scattered=designs > 1 and _overlap(x[rows], x[ordinary & ~struck]),
             absurd=bool(0 < ABSURD * width < misses[rows].abs().min()),
         )
+        if tail.recurs and distance[rows].min() < SKEWED:
+            rows = rows | (ordinary & (distance > SHOULDER) & (misses * misses[rows][0] > 0))
+            tail = replace(tail, rows=rows, excess=misses * rows)
+        yield tail
 
 
 def _orders(sizes: Tensor) -> Iterator[Tensor]:

@@ -18,6 +18,7 @@ from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import Surrogate
 from sparring.gp.model import RevisionModel
 from sparring.gp.posterior import Posterior
+from sparring.gp.subset import take
 from sparring.gp.warping import fit_warped
 
 FIRST_SIDE, SHORTEST_SIDE, LONGEST_SIDE = 0.6, 0.05, 1.6
@@ -52,7 +53,7 @@ class TrustRegionBO(ExpectedImprovementBO):
             self._record = torch.fmin(self._record, result.loss)
 
     def _promising(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
-        """A search that has converged spends every other evaluation on a random design.
+        """A search that has converged spends every other evaluation far away.
 
         A crowd of evaluations teaches little, and rare shocks elsewhere show only if it goes there.
         """
@@ -61,7 +62,9 @@ class TrustRegionBO(ExpectedImprovementBO):
         crowded = near.sum(2, keepdim=True) >= CROWD
         if (len(self.archive) + len(pending)) % 2 or not crowded.any():
             return wishes
-        return torch.where(crowded, self.space.sample(wishes.shape[:2], rng), wishes)
+        others = self.space.sample(wishes.shape[:2], rng)
+        furthest = (others - wishes[:, :1]).norm(dim=2).argsort(dim=1, descending=True)
+        return torch.where(crowded, take(others, furthest), wishes)
 
     def _resize(self, success: Tensor) -> None:
         """A region that has collapsed opens wide again, and keeps its data."""
