@@ -152,12 +152,12 @@ class Connection:
         try:
             response = self._client.chat.completions.with_raw_response.create(**request)
         except openai.APITimeoutError:
-            limit = f"{self._entry.timeout:g} s ([llm] timeout)"
+            limit = f"{self._entry.timeout:g} s (`[llm] timeout`)"
             raise Outage(f"The model at {host} did not answer within {limit}") from None
         except openai.APIConnectionError:
-            raise Outage(f"The model at {host} ([llm] base_url) cannot be reached") from None
+            raise Outage(f"The model at {host} (`[llm] base_url`) cannot be reached") from None
         if (body := _read_body(response.http_response.text)) is None:
-            raise Outage(f"{host} ([llm] base_url) sent something other than a reply")
+            raise Outage(f"{host} (`[llm] base_url`) sent something other than a reply")
         choice, usage = body.choices[0], body.usage or _Usage()
         text = self._endpoint.redact(choice.text)
         fault = None
@@ -173,7 +173,7 @@ class Connection:
         if status in (401, 403):  # these bodies quote parts of the key
             return InputError(
                 f"{host} refused access ({status}). "
-                "Set [llm] api_key_env to the name of a variable that holds a valid key."
+                "Set `[llm] api_key_env` to the name of a variable that holds a valid key."
             )
         said = " ".join(self._endpoint.redact(error.response.text).split())
         problem = f"{host} answered {status}: {said:.300}"
@@ -182,9 +182,9 @@ class Connection:
         if status in (408, 409, 429) or status >= 500:
             return Outage(problem, retry_after(error.response.headers))
         if status in (400, 422):
-            return InputError(f"{problem}. Change the setting in [llm] that it objects to.")
+            return InputError(f"{problem}. Change the setting in `[llm]` that it objects to.")
         return InputError(
-            f"{problem}. Check [llm] model ({self._entry.model}) "
+            f"{problem}. Check `[llm] model` ({self._entry.model}) "
             "and base_url, which usually ends in /v1."
         )
 

@@ -45,7 +45,7 @@ def locate(entry: LLMEntry) -> Endpoint:
         return Endpoint(serve(Path(entry.model)))
     if entry.base_url is None and os.environ.get("OPENAI_BASE_URL"):
         raise InputError(
-            "[llm] has no base_url, which means OpenAI, but OPENAI_BASE_URL is set. "
+            "`[llm]` has no base_url, which means OpenAI, but OPENAI_BASE_URL is set. "
             "Name the server that you mean in base_url, and its key's variable in api_key_env."
         )
     server = Endpoint(entry.base_url or OPENAI_URL)
@@ -57,7 +57,7 @@ def _read_key(variable: str, host: str) -> str:
     key = os.environ.get(variable, "").strip()
     if not key:
         raise InputError(
-            f"[llm] needs a key for {host}, and the environment variable {variable} is not set. "
+            f"`[llm]` needs a key for {host}, and the environment variable {variable} is not set. "
             "Set it, or change base_url or api_key_env."
         )
     if not (key.isascii() and key.isprintable()):

@@ -25,7 +25,7 @@ def serve(model: Path) -> str:
 
 def _start(model: Path) -> tuple[subprocess.Popen[str], str]:
     if not model.is_file():
-        raise InputError(f"[llm] model: there is no file {model}. Give the path of a .gguf file.")
+        raise InputError(f"`[llm] model`: there is no file {model}. Give the path of a .gguf file.")
     if importlib.util.find_spec("xllamacpp") is None:
         raise InputError(
             f"Serving {model.name} needs the `local` extra. "

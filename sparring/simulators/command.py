@@ -57,7 +57,7 @@ def open_command(command: Sequence[str], timeout: float | None, study: Study) ->
         raise study.error(
             _PLACE,
             "a command cannot be run on Windows. Use WSL, or start the program from a function "
-            'that you name with python = "file.py:name".',
+            'that you name with `python = "file.py:name"`.',
         )
     program = command[0]
     beside = (study.folder / program).absolute()
@@ -70,7 +70,7 @@ def open_command(command: Sequence[str], timeout: float | None, study: Study) ->
     elif " " in program:
         problem = f"there is no program {program!r}. No shell is used: list each argument apart."
     elif os.sep in program:
-        problem = f"there is no program {beside}. Paths are relative to the study file."
+        problem = f"there is no program {beside}. Paths start at {study.folder}."
     else:
         problem = f"{program} is not on the PATH. Install it, or give its path."
     raise study.error(_PLACE, problem)

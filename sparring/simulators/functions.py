@@ -1,12 +1,15 @@
 """The `python` and `step` simulators: a function, called once a round."""
 
+import inspect
+import threading
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from sparring.errors import Interrupted
+from sparring.simulators.awaiting import awaited
 from sparring.simulators.outputs import checked, failed, own_traceback
 from sparring.simulators.protocol import Round, RoundByRound, State
 from sparring.simulators.signatures import seed_keyword
@@ -19,6 +22,13 @@ class FunctionSimulator(RoundByRound):
 
     function: Callable[..., object]
     study: Study
+    stop: threading.Event = field(default_factory=threading.Event)
+    """Setting it cancels the async calls in progress, which raise Interrupted."""
+
+    @property
+    def is_async(self) -> bool:
+        calls = self.function, type(self.function).__call__
+        return any(map(inspect.iscoroutinefunction, calls))
 
     @cached_property
     def _keyword(self) -> str | None:
@@ -29,7 +39,8 @@ class FunctionSimulator(RoundByRound):
         before = (deepcopy(state),) if self.study.chain else ()
         last, named = ((), {self._keyword: seed}) if self._keyword else ((seed,), {})
         try:
-            return checked(self.function(*before, dict(design), *last, **named), self.study)
+            output = self.function(*before, dict(design), *last, **named)
+            return checked(awaited(output, self.stop), self.study)
         except Interrupted:
             raise
         except (Exception, SystemExit) as error:

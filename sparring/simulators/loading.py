@@ -8,6 +8,7 @@ from typing import Any
 from sparring.agents.society import Society
 from sparring.errors import InputError
 from sparring.llm.client import LLM
+from sparring.simulators.awaiting import awaited
 from sparring.simulators.command import open_command
 from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.imports import import_file
@@ -18,22 +19,24 @@ from sparring.simulators.society import SocietySimulator
 from sparring.simulators.testbed import testbed_function
 from sparring.study.spec import Study
 
+Passed = Callable[..., object] | Society
+"""A simulator that is given in Python, and not named in the study."""
 Cost = Callable[[Mapping[str, Any], State], float]
 
 
-def open_simulator(
-    study: Study, llm: LLM | None, function: Callable[..., object] | None = None
-) -> Simulator:
+def open_simulator(study: Study, llm: LLM | None, function: Passed | None = None) -> Simulator:
     """The study's simulator, or `function` in its place when that is passed from Python."""
+    if isinstance(function, Society):
+        return SocietySimulator(function, study, llm)
     if function is not None:
-        if fault := signature_fault(function, "step" if study.chain else "python"):
+        if fault := signature_fault(function, "step" if study.chain else "python", passed=True):
             raise InputError(f"The simulator {fault}")
         return FunctionSimulator(function, study)
     entry = study.simulator
     if entry is None:
         raise study.error(
             ("simulator",),
-            'the study has no simulator. Add [simulator] with python = "file.py:name".'
+            'the study has no simulator. Add `[simulator]` with `python = "file.py:name"`.'
             " Or run it by hand, with `sparring ask` and `sparring tell`.",
         )
     if entry.command:
@@ -59,7 +62,7 @@ def load_cost(study: Study) -> Cost | None:
 
     def cost(design: Mapping[str, Any], state: State) -> float:
         try:
-            return finite(function(dict(design), deepcopy(state)), "the cost")
+            return finite(awaited(function(dict(design), deepcopy(state))), "the cost")
         except (Exception, SystemExit) as error:
             problem = f"{reference} failed at {dict(design)}:\n{own_traceback(error)}"
             raise study.error(("simulator", "cost"), problem) from None
@@ -74,7 +77,7 @@ def _load(study: Study, key: str, reference: str) -> object:
     path = study.folder / file
     if not path.is_file():
         files = [other.name for other in sorted(path.parent.glob("*.py"))]
-        hint = _suggestion(path.name, files) or "Paths are relative to the study file."
+        hint = _suggestion(path.name, files) or f"Paths start at {study.folder}."
         raise study.error(place, f"there is no file {path}. {hint}")
     try:
         module = import_file(path)

@@ -24,14 +24,15 @@ def seed_keyword(function: Callable[..., object], key: str) -> str | None:
         return None
 
 
-def signature_fault(function: object, key: str) -> str | None:
-    """Why `function` cannot be called in the way that the study's `key` promises."""
+def signature_fault(function: object, key: str, passed: bool = False) -> str | None:
+    """Why `function` cannot be called in the way that the study's `key` promises.
+
+    If it was `passed` from Python, the keyword `rounds` chose that key.
+    """
     expected = PARAMETERS[key]
     wanted = f"({', '.join(expected)})"
     if not callable(function):
         return f"must be a function of {wanted}, but its type is {type(function).__name__}."
-    if inspect.iscoroutinefunction(function):
-        return f"is async. Wrap it in a plain function of {wanted} that calls asyncio.run."
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
         return "is a generator. It must return its result, not yield it."
     try:
@@ -44,7 +45,8 @@ def signature_fault(function: object, key: str) -> str | None:
         fault = f"{takes}, but it must take {wanted}. Any other parameter needs a default."
         other = {"python": "step", "step": "python"}.get(key)
         if other and names == PARAMETERS[other]:
-            fault += f" Did you mean `{other} =` instead of `{key} =`?"
+            rounds = "Give a chain's rounds=." if other == "step" else "Leave rounds= out."
+            fault += f" {rounds}" if passed else f" Did you mean `{other} =` instead of `{key} =`?"
         return fault
     for name, value in arguments.items():
         optional = signature.parameters[name].default is not Parameter.empty

@@ -23,7 +23,7 @@ class SocietySimulator:
             raise study.error(
                 ("simulator", "step"),
                 f"the agent {ruleless[0]!r} has no rule, and the study has no model to play it. "
-                "Add [llm] with a model, or give every agent a rule.",
+                "Add `[llm]` with a model, or give every agent a rule.",
             )
         self._society = society
         self._study = study

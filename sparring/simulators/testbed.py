@@ -61,16 +61,16 @@ def _check(problem: Any, name: str, study: Study) -> None:
     if problem.dim != len(study.inputs):
         raise study.error(
             _PLACE,
-            f"{name} has {problem.dim} variables, but [inputs] has {len(study.inputs)}. "
+            f"{name} has {problem.dim} variables, but `[inputs]` has {len(study.inputs)}. "
             "Give one input for each, in the problem's order.",
         )
     for variable, values in study.inputs.items():
-        if isinstance(values, Choice) and any(isinstance(v, str) for v in values.choices):
+        if isinstance(values, Choice) and any(isinstance(v, str | None) for v in values.choices):
             raise study.error(
                 ("inputs", variable), f"the variables of {name} are numbers. Give low and high."
             )
     goal = "maximize" if problem.minmax[0] > 0 else "minimize"
     if study.objective.goal != goal:
         raise study.error(
-            ("objective", "goal"), f'{name} is a problem to {goal}. Write goal = "{goal}".'
+            ("objective", "goal"), f'{name} is a problem to {goal}. Write `goal = "{goal}"`.'
         )

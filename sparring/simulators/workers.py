@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import Pipe
 from queue import SimpleQueue
@@ -15,7 +15,7 @@ from sparring.errors import InputError
 from sparring.llm.client import LLM
 from sparring.simulators.command import CommandSimulator, how_it_ended
 from sparring.simulators.functions import FunctionSimulator
-from sparring.simulators.loading import open_simulator
+from sparring.simulators.loading import Passed, open_simulator
 from sparring.simulators.outputs import failed
 from sparring.simulators.programs import POLL, give_up_if, has_process_groups, process_group
 from sparring.simulators.protocol import Round, RoundByRound, Simulator, State
@@ -30,34 +30,35 @@ _START = (
 
 @contextmanager
 def open_workers(
-    study: Study, llm: LLM | None, count: int, function: Callable[..., object] | None = None
+    study: Study, llm: LLM | None, count: int, function: Passed | None = None
 ) -> Iterator[Simulator]:
     """As `open_simulator`, for `count` threads that call `advance` at once.
 
-    A function runs in `count` processes. A command is a process already, and a society waits on
-    its LLM. Leaving the block ends the processes, and calls still in them raise Interrupted.
+    A function runs in `count` processes. A command is a process already, async calls overlap on
+    their event loop, and a society waits on its LLM.
+    Leaving the block ends the processes, and calls still in them raise Interrupted.
     """
     simulator = open_simulator(study, llm, function)
     check_workers(simulator, function)
     with ExitStack() as stack:
-        if isinstance(simulator, CommandSimulator):
-            stack.callback(simulator.stop.set)
-        elif isinstance(simulator, FunctionSimulator):
+        if isinstance(simulator, FunctionSimulator) and not simulator.is_async:
             simulator = _Pool(_pack(study, function), count)
             stack.callback(simulator.close)
             simulator.start()
+        elif isinstance(simulator, CommandSimulator | FunctionSimulator):
+            stack.callback(simulator.stop.set)
         yield simulator
 
 
-def check_workers(simulator: Simulator, function: Callable[..., object] | None) -> None:
+def check_workers(simulator: Simulator, function: Passed | None) -> None:
     """Refuse what worker processes could not run, without starting any."""
-    if isinstance(simulator, FunctionSimulator):
+    if isinstance(simulator, FunctionSimulator) and not simulator.is_async:
         if not has_process_groups():
             raise InputError("Worker processes cannot be run on Windows. Use one worker, or WSL.")
         _pack(simulator.study, function)
 
 
-def _pack(study: Study, function: Callable[..., object] | None) -> bytes:
+def _pack(study: Study, function: Passed | None) -> bytes:
     try:
         return cloudpickle.dumps((study, function))
     except Exception as error:  # An object that refuses to be pickled may raise anything.

@@ -35,7 +35,7 @@ def _check_names(study: Study) -> None:
     for name, key in places:
         if name.strip() in seen:
             table = seen[name.strip()][0]
-            raise study.error(key, f"{shown(name)} is already a name in [{table}]. Rename one.")
+            raise study.error(key, f"{shown(name)} is already a name in `[{table}]`. Rename one.")
         seen[name.strip()] = key
 
 
@@ -86,7 +86,7 @@ def _check_simulator(study: Study) -> None:
 
 def _check_llm(study: Study) -> None:
     if study.llm and not (study.llm_for("agents") or study.llm_for("planner")):
-        raise study.error(("llm",), 'no model is named. Add model = "...", or remove the table.')
+        raise study.error(("llm",), 'no model is named. Add `model = "..."`, or remove `[llm]`.')
 
 
 def _check_constraints(study: Study) -> None:

@@ -31,20 +31,21 @@ def load_study(path: Path) -> Study:
         raise InputError(
             f"{path}: brackets are nested too deeply. Remove the extra ones."
         ) from None
-    return _validated(data, Source(path, text))
+    return validated(data, Source(path, text))
 
 
 def parse_study(data: Mapping[str, Any], path: Path | None = None) -> Study:
     """The study whose file would hold `data`. Its own paths start beside `path`."""
-    return _validated(data, Source(path))
+    return validated(data, Source(path))
 
 
-def _validated(data: Mapping[str, Any], source: Source) -> Study:
+def validated(data: Mapping[str, Any], source: Source) -> Study:
+    """The one validation, for a file and for Python alike."""
     defaults = {"name": source.path.stem} if source.path else {}
     try:
         study = Study.model_validate({**defaults, **data}, context=source)
     except ValidationError as error:
-        raise source.error(*explain(error)) from None
+        raise source.error(*explain(error, in_file=source.path is not None)) from None
     check_study(study)
     return study
 

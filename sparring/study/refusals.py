@@ -1,4 +1,6 @@
-"""Pydantic's findings, reworded for the person who wrote the study file."""
+"""Pydantic's findings, reworded for whoever wrote the study, in a file or in Python."""
+
+from typing import NamedTuple
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -6,6 +8,12 @@ from pydantic_core import ErrorDetails
 from sparring.study import spec
 from sparring.study.source import Key
 from sparring.study.wording import shown, suggestion
+
+
+class _Wording(NamedTuple):
+    file: str
+    python: str
+
 
 _TABLES: dict[str | int, type[spec.Table]] = {
     "objective": spec.Objective,
@@ -15,17 +23,46 @@ _TABLES: dict[str | int, type[spec.Table]] = {
     "race": spec.RaceTable,
 }
 
-_EXAMPLES: dict[str | int, str] = {
-    "budget": "budget = 100, above the first [table]",
-    "inputs": "an [inputs] table with lines such as x = { low = 0, high = 1 }",
-    "low": "low = 0, or else choices = [...]",
-    "high": "high = 1",
+_EXAMPLES: dict[str | int, _Wording] = {
+    "budget": _Wording("budget = 100, above the first [table]", "budget=100"),
+    "inputs": _Wording(
+        "an [inputs] table with lines such as x = { low = 0, high = 1 }", 'inputs={"x": (0, 1)}'
+    ),
+    "low": _Wording("low = 0, or else choices = [...]", '"low": 0, or else "choices": [...]'),
+    "high": _Wording("high = 1", '"high": 1'),
 }
 
-_PROBLEMS = {
+_DICTS: dict[str | int, str] = {
+    "objective": '{"name": "cost"}',
+    "inputs": '{"x": (0, 1), "size": ["small", "large"]}',
+    "internals": '{"wait": {"description": "Minutes in the queue"}}',
+    "simulator": '{"command": ["./model"]}',
+    "llm": '{"model": "name"}',
+    "race": '{"weights": {"final": 1}}',
+    "algorithms": '{"mine": MyAlgorithm}',
+}
+
+_INPUT = _Wording(
+    "an input is a table. Write { low = 0, high = 1 } or { choices = [...] }.",
+    "an input is a tuple (low, high), a list of choices, a range, "
+    'or a dict such as {"low": 1, "high": 9, "log": True}. Give one of these.',
+)
+
+_PROBLEMS: dict[str, str | _Wording] = {
     "string_type": "this must be text. Put it in quotes.",
-    "path_type": 'this must be the path of a file. Write it as "history.csv".',
-    "bool_type": "this must be true or false. Write one of them, without quotes.",
+    "number_type": "{input} is not a number. Write one, without quotes.",
+    "choice_type": _Wording(
+        "{input} cannot be a choice. Use text, a number, true or false.",
+        "{input} cannot be a choice. Use text, a number, True, False or None.",
+    ),
+    "history_type": _Wording(
+        'this must be the path of a file. Write it as "history.csv".',
+        "this must be a DataFrame, a list of dicts or the path of a file. Give one of these.",
+    ),
+    "bool_type": _Wording(
+        "this must be true or false. Write one of them, without quotes.",
+        "this must be True or False. Write one of them, without quotes.",
+    ),
     "tuple_type": 'this must be a list. Write it as ["first", "second"].',
     "too_short": "this is empty. Add at least one entry.",
     "too_long": "this has more than {max_length} entries, which is the limit. Remove some.",
@@ -35,46 +72,65 @@ _PROBLEMS = {
     "value_error": "{error}",
 }
 
+_WORDS = {"goal": ["minimize", "maximize"], "priority": ["low-first", "high-first"]}
 
-def explain(error: ValidationError) -> tuple[Key, str]:
+
+def explain(error: ValidationError, in_file: bool) -> tuple[Key, str]:
     """The key and the message of the first fault. A misspelt key goes before what it left out."""
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     key = fault["loc"]
     if key[0] == "inputs":
         key = key[:2] + key[3:]  # Between them is the tag "range" or "choice".
-    return tuple(part for part in key if part != "[key]"), _problem(fault, key)
+    return tuple(part for part in key if part != "[key]"), _problem(fault, key, in_file)
 
 
-def _problem(fault: ErrorDetails, key: Key) -> str:
+def _problem(fault: ErrorDetails, key: Key, in_file: bool) -> str:
+    def worded(text: str | _Wording) -> str:
+        return text if isinstance(text, str) else text.file if in_file else text.python
+
+    value = fault["input"]
     match fault["type"]:
         case "extra_forbidden":
-            return _unknown_key(key)
+            return worded(_unknown_key(key))
         case "missing":
-            return f"this is missing. Add {_EXAMPLES[key[-1]]}."
-        case "literal_error":
-            remedy = suggestion(str(fault["input"]), ["minimize", "maximize"])
-            return f"{shown(fault['input'])} is not a goal. {remedy}"
+            return f"this is missing. Add {worded(_EXAMPLES.get(key[-1], 'it'))}."
+        case "literal_error" if (word := str(key[-1])) in _WORDS:
+            return f"{shown(value)} is not a {word}. {suggestion(str(value), _WORDS[word])}"
         case "model_type" if key[0] == "inputs":
-            return "an input is a table. Write { low = 0, high = 1 } or { choices = [...] }."
+            return worded(_INPUT)
         case "model_type" | "dict_type":
-            header = ".".join(map(str, key))
-            return f"this must be a table. Write [{header}] on a line, with its keys below it."
+            return worded(_not_a_table(key))
         case kind if kind in _PROBLEMS:
-            return _PROBLEMS[kind].format_map(fault.get("ctx", {}))
+            text = str(value).lower() if in_file and isinstance(value, bool) else shown(value)
+            return worded(_PROBLEMS[kind]).format(input=text, **fault.get("ctx", {}))
         case _:
             return f"{fault['msg']}. Correct the value."
 
 
-def _unknown_key(key: Key) -> str:
+def _not_a_table(key: Key) -> _Wording:
+    header = ".".join(map(str, key))
+    return _Wording(
+        f"this must be a table. Write [{header}] on a line, with its keys below it.",
+        f"this must be a dict. Write it as in {key[0]}={_DICTS[key[0]]}.",
+    )
+
+
+def _unknown_key(key: Key) -> str | _Wording:
     word, known = str(key[-1]), _known_keys(key[:-1])
     if word in known:
         return "this does not go with choices. Give either choices, or low and high."
     if word in ("api_key", "key", "token"):
-        return "a key is never stored. Put it in a variable, and name that in llm.api_key_env."
+        return "a key is never stored. Put it in a variable, and name that in `[llm] api_key_env`."
     if len(key) > 1 and word in spec.Study.model_fields:
-        return "this key belongs at the top of the file. Move it above the first [table]."
+        return _Wording(
+            "this key belongs at the top of the file. Move it above the first [table].",
+            f"this is a keyword of its own. Pass it as {word}=.",
+        )
     if len(key) == 1 and (homes := [h for h in _TABLES if word in _TABLES[h].model_fields]):
-        return f"this key belongs in a table. Move it under [{homes[0]}]."
+        return _Wording(
+            f"this key belongs in a table. Move it under [{homes[0]}].",
+            f'this key belongs in a dict. Pass it as {homes[0]}={{"{word}": ...}}.',
+        )
     return f"unknown key. {suggestion(word, known)}"
 
 

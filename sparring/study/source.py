@@ -3,7 +3,7 @@
 import json
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,15 @@ class Source:
 
     path: Path | None = None
     text: str = field(default="", repr=False)
+    aliases: Mapping[Key, str] = field(default_factory=dict)
+    """In Python, the keywords that stand for a key of some table."""
 
     def error(self, key: Key, problem: str) -> InputError:
-        """The problem, after the file, the line and the key that it is about."""
-        place = str(self.path or "study")
+        """The problem, after the file, line and key that it is about, or the Python expression."""
+        if self.path is None:
+            subscripts = "".join(f"[{json.dumps(part, ensure_ascii=False)}]" for part in key[1:])
+            return InputError(f"{self.aliases.get(key, f'{key[0]}{subscripts}')}: {problem}")
+        place = str(self.path)
         if line := self._line(key):
             place += f", line {line}"
         if names := [part for part in key if isinstance(part, str)]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +19,10 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic_core import PydanticCustomError
 
 from sparring.errors import InputError
+from sparring.study.frames import Frame, as_frame
 from sparring.study.limits import (
     MAX_CHOICES,
     MAX_CONSTRAINTS,
@@ -46,6 +49,8 @@ from sparring.study.wording import shown
 Design = dict[str, Any]
 
 DEFAULT_ROUNDS = 100
+PASSED = "<python>:simulate"
+"""In `[simulator]`, it stands for an object that was passed from Python."""
 
 
 class Table(BaseModel):
@@ -88,9 +93,13 @@ class Range(Table):
         return self
 
     @property
+    def is_constant(self) -> bool:
+        return self.low == self.high
+
+    @property
     def constant(self) -> float | None:
         """The only value, or None if there are several."""
-        if self.low < self.high:
+        if not self.is_constant:
             return None
         return int(self.low) if self.integer else self.low
 
@@ -112,9 +121,13 @@ class Choice(Table):
         return choices
 
     @property
+    def is_constant(self) -> bool:
+        return len(self.choices) == 1
+
+    @property
     def constant(self) -> Any:
         """The only value, or None if there are several."""
-        return self.choices[0] if len(self.choices) == 1 else None
+        return self.choices[0] if self.is_constant else None
 
 
 def _input_kind(entry: object) -> str:
@@ -200,7 +213,7 @@ class Study(Table):
     name: Name = "study"
     description: StrictStr = ""
     budget: Count
-    history: Path | None = None
+    history: Path | Frame | None = None
     constraints: tuple[StrictStr, ...] = Field((), max_length=MAX_CONSTRAINTS)
     objective: Objective = Objective()
     inputs: dict[Name, Input] = Field(min_length=1, max_length=MAX_INPUTS)
@@ -218,15 +231,25 @@ class Study(Table):
         self._source = context or Source()
         self._folder = _folder(context)
 
-    @field_validator("history")
+    @field_validator("history", mode="before")
     @classmethod
-    def _resolve_history(cls, path: Path | None, info: ValidationInfo) -> Path | None:
-        return path and _resolved(path, info)
+    def _resolve_history(cls, history: object, info: ValidationInfo) -> Path | Frame | None:
+        if history is None:
+            return None
+        if isinstance(history, str | PathLike):
+            return _resolved(Path(history), info)
+        if (info.context and info.context.path) or (frame := as_frame(history)) is None:
+            raise PydanticCustomError("history_type", "this is no history")
+        return frame
 
     @property
     def folder(self) -> Path:
         """Where the study's paths start: beside its file, or else the working directory."""
         return self._folder
+
+    @property
+    def has_file(self) -> bool:
+        return self._source.path is not None
 
     @property
     def slug(self) -> str:
@@ -241,7 +264,7 @@ class Study(Table):
     @property
     def searched(self) -> dict[str, Range | Choice]:
         """The inputs that are not constants, in file order."""
-        return {name: entry for name, entry in self.inputs.items() if entry.constant is None}
+        return {name: entry for name, entry in self.inputs.items() if not entry.is_constant}
 
     @property
     def chain(self) -> bool:

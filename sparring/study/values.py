@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, StrictStr
+from pydantic_core import PydanticCustomError
 
 from sparring.study.limits import MAX_BUDGET, MAX_REAL, MIN_REAL
 from sparring.study.wording import shown
@@ -14,7 +15,7 @@ from sparring.study.wording import shown
 
 def _number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise ValueError(f"{shown(value)} is not a number. Write one, without quotes.")
+        raise PydanticCustomError("number_type", "this is not a number")
     number = int(value) if isinstance(value, numbers.Integral) else float(value)
     if number != 0 and not MIN_REAL <= abs(number) <= MAX_REAL:
         raise ValueError(
@@ -32,11 +33,11 @@ def _count(value: object) -> int:
 
 
 def _option(value: object) -> object:
-    if isinstance(value, str | bool):
+    if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, numbers.Real):
         return _number(value)
-    raise ValueError(f"{shown(value)} cannot be a choice. Use text, a number, true or false.")
+    raise PydanticCustomError("choice_type", "this cannot be a choice")
 
 
 def _filled(text: str) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 def shown(value: object) -> str:
     """A user's value, quoted if it is text, and short enough for one line."""
-    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    text = repr(value)
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 

@@ -87,7 +87,6 @@ def test_dataclasses_pydantic_and_late_imports_work(tmp_path):
         ("def simulate(design): ...", r"takes \(design\), but it must take \(design, seed\)"),
         ("def simulate(seed, design): ...", r"must take \(design, seed\)"),
         ("def simulate(state, design, seed): ...", "Did you mean `step =`"),
-        ("async def simulate(design, seed): ...", "asyncio.run"),
         ("\nimport nowhere", r'(?s)model.py", line 1.*No module named .nowhere'),
         ("def simulate(:", r'(?s)model.py", line 1.*SyntaxError'),
         ("raise SystemExit(3)", "SystemExit: 3"),

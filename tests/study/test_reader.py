@@ -90,7 +90,9 @@ def test_a_study_loads_however_it_was_saved(path, encoding, end):
         ("a >= 1", "a + b >= 121", "8 (constraints)", "the constraints before it"),
         ('"maximize"', '"maximise"', "13 (objective.goal)", "Did you mean 'maximize'?"),
         ('goal = "maximize"', "budget = 3", "13 (objective.budget)", "above the first [table]"),
-        ('"cost [€]"', '"b"', "12 (objective.name)", "already a name in [inputs]"),
+        ('"cost [€]"', '"b"', "12 (objective.name)", "already a name in `[inputs]`"),
+        ("[objective]", 'race = "fast"\n[objective]', "11 (race)", "must be a table"),
+        ("budget = 100", "budget = 1\nhistory = [{ a = 1 }]", "6 (history)", "path of a file"),
         ("integer", "intger", "16 (inputs.a.intger)", "Did you mean 'integer'?"),
         ("low = 0,", "low = 0.5,", "16 (inputs.a)", "whole bounds"),
         ("low = 0,", "low = 81,", "16 (inputs.a)", "Swap them"),
@@ -182,7 +184,7 @@ def test_any_name_has_a_safe_folder_of_its_own(tmp_path):
         ({"inputs": {}}, "empty"),
         ({"inputs": {f"x{i}": {"low": 0, "high": 1} for i in range(MAX_INPUTS + 1)}}, "limit"),
         ({"llm": {"timeout": 5}}, "no model"),
-        ({"objective": "cost"}, "must be a table"),
+        ({"objective": "cost"}, "must be a dict"),
     ],
 )
 def test_unsound_studies(change, message):

@@ -53,7 +53,7 @@ def setting(cell: Cell, name: str, entry: Range | Choice, notation: Notation) ->
             raise ValueError(f"{shown(cell)} fits several choices. Write it as in the study.")
         return options[0]
     if cell == "":
-        if entry.constant is not None:
+        if entry.is_constant:
             return entry.constant
         raise ValueError("the cell is empty. Fill in the value that was run, or delete the row.")
     if isinstance(entry, Choice):

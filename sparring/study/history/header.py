@@ -4,10 +4,10 @@ import difflib
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
 
 from sparring.errors import InputError
-from sparring.study.history.sheets import Cell, Sheet, sheets_of, unescaped
+from sparring.study.history.origin import Origin
+from sparring.study.history.sheets import Cell, Sheet, unescaped
 from sparring.study.spec import Study
 from sparring.study.wording import listed, plain, shown
 
@@ -53,11 +53,11 @@ class Header:
         return [column for column in self.titled(*titles) if column not in taken]
 
 
-def find_header(path: Path, study: Study) -> tuple[Header, Sheet]:
+def find_header(origin: Origin, study: Study) -> tuple[Header, Sheet]:
     """The first row that names every input and the objective, and the rows below it."""
     required = [*study.searched, study.objective.name]
     near, faults = [], []
-    for sheet in sheets_of(path):
+    for sheet in origin.sheets():
         try:
             for row, cells in islice(sheet, _TITLE_ROWS):
                 header = _as_header(row, cells, study)
@@ -69,18 +69,20 @@ def find_header(path: Path, study: Study) -> tuple[Header, Sheet]:
         except InputError as fault:  # It may be only the delimiter that is wrong.
             faults.append(fault)
             continue
-        _check_unique(header, path)
+        _check_unique(header, origin)
         return header, sheet
     best = max(near, key=lambda h: (len(h.matches), len(h.cells), -h.row), default=None)
     if best is None or (faults and not best.matches):
-        empty = InputError(f"{path}: the file is empty. Start it with a row of {listed(required)}.")
+        empty = InputError(
+            f"{origin}: the file is empty. Start it with a row of {listed(required)}."
+        )
         raise faults[0] if faults else empty
     if any(header.cells[:2] == ["[run number]", "1"] for header in near):
         raise InputError(
-            f"{path}: this is BehaviorSpace's spreadsheet, which has a column for each run. "
+            f"{origin}: this is BehaviorSpace's spreadsheet, which has a column for each run. "
             "Export the experiment as a table."
         )
-    raise _missing(best, [name for name in required if name not in best.matches], path)
+    raise _missing(best, [name for name in required if name not in best.matches], origin)
 
 
 def _as_header(row: int, cells: list[Cell], study: Study) -> Header:
@@ -123,21 +125,21 @@ def _optuna_titles(name: str, study: Study) -> list[str]:
     return [f"values_{name}", f"value_{name}", "value", f"user_attrs_{name}", name]
 
 
-def _check_unique(header: Header, path: Path) -> None:
+def _check_unique(header: Header, origin: Origin) -> None:
     owners: dict[int, str] = {}
     for name, column in header.columns.items():
         if owners.setdefault(column, name) != name:
             raise InputError(
-                f"{path}, row {header.row}: column {column + 1} could be {shown(owners[column])} "
+                f"{origin.at(header.row)}: column {column + 1} could be {shown(owners[column])} "
                 f"or {shown(name)}. Give each a column, named exactly as in the study."
             )
 
 
-def _missing(header: Header, names: list[str], path: Path) -> InputError:
+def _missing(header: Header, names: list[str], origin: Origin) -> InputError:
     taken = set(header.columns.values())
     spare = [str(cell) for i, cell in enumerate(header.cells) if i not in taken and cell != ""]
     if close := difflib.get_close_matches(names[0], spare, n=1):
         remedy = f"If it is {shown(close[0])}, rename that to {shown(names[0])}."
     else:
         remedy = f"The row has {listed(header.cells)}. Name the columns as in the study."
-    return InputError(f"{path}, row {header.row}: no column is named {listed(names)}. {remedy}")
+    return InputError(f"{origin.at(header.row)}: no column is named {listed(names)}. {remedy}")

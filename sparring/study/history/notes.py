@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from itertools import islice
-from pathlib import Path
 
 from sparring.study.wording import listed
 
@@ -10,8 +9,8 @@ _MOST_REMARKS = 10
 
 
 class Notes:
-    def __init__(self, path: Path) -> None:
-        self._name = path.name
+    def __init__(self, name: str) -> None:
+        self._name = name
         self._on_file: list[str] = []
         self._on_rows: dict[str, list[int]] = defaultdict(list)
 

@@ -1,12 +1,15 @@
-"""From a history file to its evaluations."""
+"""From a history, in a file or in memory, to its evaluations."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from sparring.errors import InputError
+from sparring.study.frames import Frame
 from sparring.study.history.cells import Unusable, result, setting
 from sparring.study.history.notes import Notes
 from sparring.study.history.numerals import Notation
+from sparring.study.history.origin import Origin
 from sparring.study.history.rows import Row
 from sparring.study.history.runs import one_row_a_run
 from sparring.study.history.sheets import Cell
@@ -20,14 +23,17 @@ from sparring.study.wording import shown
 
 def read_history(study: Study) -> tuple[list[Row], list[str]]:
     """The rows of the study's history, and notes on those that were not plainly taken."""
-    if (path := study.history) is None:
+    source = study.history
+    if source is None or (isinstance(source, Frame) and not source.rows):
         return [], []
-    if not path.is_file():
-        raise study.error(("history",), f"there is no file {path}. Correct the path, or remove it.")
-    notes = Notes(path)
-    table = read_table(path, study, notes)
+    if isinstance(source, Path) and not source.is_file():
+        problem = f"there is no file {source}. Correct the path, or remove it."
+        raise study.error(("history",), problem)
+    origin = Origin(source)
+    notes = Notes(origin.name)
+    table = read_table(origin, study, notes)
     if not table.records:
-        return [], [f"{path.name} has no runs yet."]
+        return [], [f"{origin.name} has no runs yet."]
     # An early step may be all that shows how the file writes its numbers.
     notation = _notation(table, study)
     table = one_row_a_run(table, study, notes)
@@ -38,14 +44,12 @@ def read_history(study: Study) -> tuple[list[Row], list[str]]:
         except Unusable as reason:
             notes.on_row(number, f"left out, as {reason}")
             continue
-        except ValueError as error:
-            raise InputError(f"{path}, row {number}, {error}") from None
         rows.append(row)
         for remark in reader.remarks(number, row):
             notes.on_row(number, remark)
         if len(rows) > MAX_HISTORY_ROWS:
             raise InputError(
-                f"{path}, row {number}: a history holds at most {MAX_HISTORY_ROWS:,} runs. "
+                f"{origin.at(number)}: a history holds at most {MAX_HISTORY_ROWS:,} runs. "
                 "Keep the most relevant ones."
             )
     return rows, notes.lines()
@@ -86,7 +90,7 @@ class _Reader:
                     raise Unusable("the trial failed before it had a whole design") from None
                 if len(empty) == len(self._searched) and self._table.header.from_tracker:
                     raise Unusable("no input is set") from None
-                raise ValueError(f"column {column + 1} ({shown(name)}): {error}") from None
+                raise self._table.origin.error(number, column, shown(name), error) from None
         return Row(
             {name: values.get(name, entry.constant) for name, entry in study.inputs.items()},
             values[study.objective.name],

@@ -112,9 +112,8 @@ class _Layout:
                 try:
                     values[cell] = notation.number(cell)
                 except ValueError as error:
-                    raise InputError(
-                        f"{self.table.path}, row {number}, column {column + 1} "
-                        f"({self.titles(column)}): {error}"
+                    raise self.table.origin.error(
+                        number, column, self.titles(column), error
                     ) from None
         latest = max(values.values())
         return {number: values.get(cell, latest) for number, cell in cells.items()}
@@ -139,7 +138,7 @@ class _Layout:
         if (column := self._difference(first, second)) is not None:
             result, run, agent = map(self.titles, (column, self.run, self.agent))
             raise InputError(
-                f"{self.table.path}, rows {first} and {second}: {run} and {agent} make these two "
+                f"{self.table.origin}, rows {first} and {second}: {run} and {agent} make these two "
                 f"agents of one run, but they differ in {result}. Give each run one value of it, "
                 f"such as the mean over its agents. If each row is a run, remove {agent}."
             )

@@ -1,12 +1,12 @@
 """A history file as a header, and the records under it."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from sparring.errors import InputError
 from sparring.study.history.cells import alike, is_missing, is_unit, matching
 from sparring.study.history.header import Header, find_header
 from sparring.study.history.notes import Notes
+from sparring.study.history.origin import Origin
 from sparring.study.history.sheets import Cell, Sheet
 from sparring.study.limits import MAX_HISTORY_RECORDS
 from sparring.study.spec import Choice, Study
@@ -18,38 +18,38 @@ Records = dict[int, list[Cell]]
 
 @dataclass(frozen=True)
 class Table:
-    path: Path
+    origin: Origin
     header: Header
     records: Records
 
 
-def read_table(path: Path, study: Study, notes: Notes) -> Table:
-    header, sheet = find_header(path, study)
-    records = _records(sheet, header, path)
+def read_table(origin: Origin, study: Study, notes: Notes) -> Table:
+    header, sheet = find_header(origin, study)
+    records = _records(sheet, header, origin)
     if records and _are_units(units := records[min(records)], header, study):
         notes.on_row(min(records), "skipped as a row of units. No number is converted")
         records = {number: cells for number, cells in records.items() if cells != units}
     if records and _ends_in_totals(records, header):
         notes.on_row(records.popitem()[0], "skipped as a row of totals")
-    table = Table(path, header, records)
+    table = Table(origin, header, records)
     _check_rivals(table)
     return table
 
 
-def _records(sheet: Sheet, header: Header, path: Path) -> Records:
+def _records(sheet: Sheet, header: Header, origin: Origin) -> Records:
     width, records = len(header.cells), {}
     for number, cells in sheet:
         if cells == header.cells or (len(cells) == 1 and str(cells[0]).startswith("#")):
             continue
         if any(cell != "" for cell in cells[width:]):
             raise InputError(
-                f"{path}, row {number}, column {len(cells)}: the header has only {width} columns. "
+                f"{origin.at(number)}, column {len(cells)}: the header has only {width} columns. "
                 "Remove the extra cell, or quote any number or text that holds the delimiter."
             )
         records[number] = cells + [""] * (width - len(cells))
         if len(records) > MAX_HISTORY_RECORDS:
             raise InputError(
-                f"{path}, row {number}: a history holds at most {MAX_HISTORY_RECORDS:,} rows. "
+                f"{origin.at(number)}: a history holds at most {MAX_HISTORY_RECORDS:,} rows. "
                 "Keep one row for each run."
             )
     return records
@@ -81,7 +81,7 @@ def _check_rivals(table: Table) -> None:
             for number, cells in table.records.items():
                 if cells[other] != "" and not alike(cells[first], cells[other]):
                     raise InputError(
-                        f"{table.path}, row {header.row}: columns {first + 1} and {other + 1} are "
+                        f"{table.origin.at(header.row)}: columns {first + 1} and {other + 1} are "
                         f"both {shown(name)}, and {header.title(first)} differs from "
                         f"{header.title(other)} in row {number}. Remove or rename one."
                     )

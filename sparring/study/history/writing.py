@@ -35,5 +35,5 @@ def write_history(
 
 
 def _cells(row: Row, study: Study) -> list[Any]:
-    settings = [row.design[name] for name in study.inputs]
+    settings = ["None" if row.design[name] is None else row.design[name] for name in study.inputs]
     return [*settings, row.value, *map(row.internals.get, study.internals)]
