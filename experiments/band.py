@@ -12,10 +12,10 @@ import numpy as np
 from harness import parser, show, silence, table
 
 import sparring
+from sparring.pipeline.problems import raced_problem
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import Workspace, open_workspace
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.problems import raced_problem
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.stages.racing import draw_family, hold_race
 from sparring.schedules.race import Race

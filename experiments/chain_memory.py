@@ -17,8 +17,8 @@ from rich.table import Table
 
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages import sequence
 from sparring.study.reader import parse_study
+from sparring.verbs import running
 
 MEMORIES = (0.0, 0.5, 0.8)
 
@@ -44,7 +44,7 @@ def one_run(algorithm: str, a: float, budget: int, seed: int) -> tuple[float, in
         TemporaryDirectory() as out,
         open_workspace(study, Options(Path(out), seed), step) as workspace,
     ):
-        theta = sequence.run(workspace, algorithm, None).design["theta"]
+        theta = running.run(workspace, algorithm, None).design["theta"]
         searched = [entry for entry in workspace.journal.entries() if entry.purpose == "search"]
         return theta, searched[-1].cost
 

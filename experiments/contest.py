@@ -16,17 +16,17 @@ from harness import parser, show, table
 from rich.table import Table
 from scipy.optimize import differential_evolution
 
+from sparring import terminal
+from sparring.cli.scaffold import EXAMPLES
 from sparring.errors import InputError, Interrupted
 from sparring.examples.contest.theory import CONTESTANTS, equilibrium, optimum
-from sparring.pipeline import terminal
-from sparring.pipeline.commands.scaffold import EXAMPLES
 from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.overrides import read_study
 from sparring.pipeline.setup.workspace import Workspace, open_workspace
-from sparring.pipeline.stages import sequence
 from sparring.seeds import derive
 from sparring.simulators.steady_state import independent_mean
 from sparring.study.spec import Study
+from sparring.verbs import running
+from sparring.verbs.overrides import read_study
 
 LIABILITIES = (0, 2, 10.5, 40, 71.95, 300)
 DESIGNS = {  # entry fee, reserve, shared prize
@@ -75,7 +75,7 @@ def measure(study: Study, out: Path, contests: int, schedule: str | None) -> dic
         if workspace.agents:
             calls = (len(designs) + 2) * contests * CONTESTANTS
             terminal.say(f"Besides the explorer's, the evaluator makes about {calls:,} calls.")
-        answer = sequence.run(workspace, schedule, None)  # section 7.4
+        answer = running.run(workspace, schedule, None)  # section 7.4
         explored = {"found": answer.design, "best in equilibrium": best_in_equilibrium(study)}
         return {
             "agents": workspace.agents.entry.model if workspace.agents else "rule-based",

@@ -18,15 +18,15 @@ import numpy as np
 from harness import parser, show, silence, table
 
 import sparring
-from sparring.pipeline.report.effects import estimate_effects
-from sparring.pipeline.report.findings import Findings
+from sparring.journal.folder import JOURNAL
+from sparring.journal.journal import Journal
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages import sequence
-from sparring.pipeline.storage.folder import JOURNAL
-from sparring.pipeline.storage.journal import Journal
+from sparring.report.effects import estimate_effects
+from sparring.report.findings import Findings
 from sparring.study.reader import load_study, parse_study
 from sparring.study.spec import Design, Study
+from sparring.verbs import running
 
 TRUTH_SEEDS = range(10**6, 10**6 + 24)
 """An example's true change is a mean over these, which both designs share."""
@@ -86,7 +86,7 @@ def systems() -> dict[str, System]:
 def search(system: System, seed: int, folder: Path) -> Findings:
     if not (done := folder / "done").exists():
         with open_workspace(system.study, Options(folder, seed), system.simulate) as workspace:
-            sequence.run(workspace, SCHEDULES[seed % len(SCHEDULES)], None)
+            running.run(workspace, SCHEDULES[seed % len(SCHEDULES)], None)
         done.touch()
     with closing(Journal(folder / JOURNAL)) as journal:
         return Findings.of(system.study, journal)

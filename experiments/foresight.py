@@ -25,8 +25,8 @@ from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.algorithms.selection.recommendation import recommend
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.problems import raced_problem
+from sparring.pipeline.problems import raced_problem
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.stages.racing import REPLICAS, draw_family
 from sparring.schedules.loop import Loop

@@ -17,12 +17,12 @@ from rich.table import Table
 from torch import Tensor
 
 from sparring.algorithms.gradient.otl_guided import FIRST_SHARE, guided
-from sparring.pipeline.commands.scaffold import EXAMPLES
+from sparring.cli.scaffold import EXAMPLES
+from sparring.pipeline.problems import CostGradient
 from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.overrides import read_study
 from sparring.pipeline.setup.workspace import Workspace, open_workspace
-from sparring.pipeline.spending.problems import CostGradient
 from sparring.seeds import derive
+from sparring.verbs.overrides import read_study
 
 DESIGNS = {
     "on a slope": {"tax": 0.5, "subsidy": 3.0},

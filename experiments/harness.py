@@ -79,7 +79,7 @@ def alone(work: Any, *arguments: object) -> dict[str, float]:
 
 
 def silence() -> None:
-    from sparring.pipeline import terminal
+    from sparring import terminal
 
     warnings.simplefilter("ignore")
     terminal.console.quiet = True

@@ -23,9 +23,9 @@ from rivals import PEERS
 from testbed import BUDGET, CASES
 
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.pipeline.spending.problems import real_problem
-from sparring.pipeline.stages import sequence
+from sparring.pipeline.problems import real_problem
 from sparring.schedules.schedule import default_schedule
+from sparring.verbs import running
 
 LEAST_REGRET = 0.002
 """Ratios take a smaller mean regret for this one, as the references are no more exact."""
@@ -48,7 +48,7 @@ def one_run(problem: str, method: str, seed: int, path: Path) -> None:
         with case.workspace(seed) as workspace:
             named = {"sparring": None, "default": default_schedule(real_problem(workspace), BUDGET)}
             schedule = named.get(method, method)
-            answer = sequence.run(workspace, schedule and str(schedule), None)
+            answer = running.run(workspace, schedule and str(schedule), None)
         run = {"design": answer.design, "interval": answer.interval, "schedule": answer.schedule}
     run["seconds"] = time.process_time() - started
     run["value"] = case.true_value(run["design"])

@@ -11,11 +11,11 @@ from tempfile import TemporaryDirectory
 
 from harness import parser, show, silence, table
 
-from sparring.pipeline.storage.folder import JOURNAL
-from sparring.pipeline.storage.journal import Entry, Journal
-from sparring.pipeline.tracking.mirror import Mirror
+from sparring.journal.folder import JOURNAL
+from sparring.journal.journal import Entry, Journal
 from sparring.simulators.protocol import Round
 from sparring.study.reader import parse_study
+from sparring.tracking.mirror import Mirror
 
 
 def fill(journal: Journal, inputs: list[str], evaluations: int) -> None:
@@ -47,8 +47,8 @@ def measure(evaluations: int, inputs: int, folder: Path) -> dict[str, float]:
         mirror = Mirror(study, journal)
         opening = seconds(mirror.sync)
         fill(journal, [*box], evaluations)
-        importing = seconds(lambda: importlib.import_module("sparring.pipeline.report.writing"))
-        from sparring.pipeline.report.writing import write_report
+        importing = seconds(lambda: importlib.import_module("sparring.report.writing"))
+        from sparring.report.writing import write_report
 
         return {
             "inputs": inputs,

@@ -17,19 +17,19 @@ from typing import Any
 from harness import alone, in_parallel, parser, peak_gb, show, silence, table
 from rich.table import Table
 
-from sparring.pipeline import cli
+from sparring import cli
+from sparring.journal.journal import Journal
+from sparring.journal.records import AnswerRecord
+from sparring.pipeline.problems import real_problem
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.spending.paying import seeds_and_keys
-from sparring.pipeline.spending.problems import real_problem
-from sparring.pipeline.stages import sequence
-from sparring.pipeline.storage.journal import Journal
-from sparring.pipeline.storage.records import AnswerRecord
-from sparring.pipeline.tracking.mirror import Mirror
-from sparring.pipeline.tracking.store import QUIET
+from sparring.pipeline.spending.evaluator import seeds_and_keys
 from sparring.schedules.schedule import default_schedule
 from sparring.simulators.imports import import_file
 from sparring.study.reader import load_study
+from sparring.tracking.mirror import Mirror
+from sparring.tracking.store import QUIET
+from sparring.verbs import running
 
 NOISE = 0.05
 MODEL = """
@@ -102,7 +102,7 @@ def kills(count: int, folder: Path, schedule: str | None) -> dict[str, int]:
     """Kill all three stages, or with a schedule the last, in as many runs as it takes."""
     context, rng = multiprocessing.get_context("forkserver"), random.Random(0)
     os.environ.update(QUIET)  # Processes fork with the slow imports done, MLflow's among them.
-    slow = ["sparring.pipeline.stages.sequence", "sparring.pipeline.report.writing"]
+    slow = ["sparring.verbs.running", "sparring.report.writing"]
     context.set_forkserver_preload([*slow, "mlflow.store.tracking.sqlalchemy_store"])
 
     def attempt(study: Path, seconds: float | None) -> bool:
@@ -141,7 +141,7 @@ def stage_three(workers: int, sleep: float, seed: int) -> tuple[float, float]:
         with open_workspace(study, Options(seed=seed, workers=workers)) as workspace:
             schedule = str(default_schedule(real_problem(workspace), study.budget))
             started = time.perf_counter()
-            answer = sequence.optimize(workspace, schedule, None)
+            answer = running.optimize(workspace, schedule, None)
             return time.perf_counter() - started, truth(study.folder, answer.design.values())
 
 
@@ -162,7 +162,7 @@ def whole_run(inputs: int, rows: int) -> dict[str, float]:
     with TemporaryDirectory() as name:
         path, started = write_study(Path(name), inputs, rows, budget=20), time.perf_counter()
         with open_workspace(load_study(path), Options()) as workspace:
-            sequence.run(workspace, None, None)
+            running.run(workspace, None, None)
     return {"seconds": time.perf_counter() - started, "peak_gb": peak_gb()}
 
 
@@ -183,7 +183,7 @@ def overhead(folder: Path, budget: int = 1000) -> dict[str, float]:
         started = time.perf_counter()
         mirror.sync()
         ready = time.perf_counter()
-        sequence.optimize(workspace, "random", mirror)
+        running.optimize(workspace, "random", mirror)
         mirror.sync()
         return {
             "ms": 1000 * (time.perf_counter() - ready) / budget,

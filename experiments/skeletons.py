@@ -23,17 +23,17 @@ from rivals import PEERS
 from scipy.stats import poisson
 from testbed import BUDGET, CASES, HISTORY
 
+from sparring.cli.scaffold import EXAMPLES
 from sparring.examples.queue import model as queue
 from sparring.examples.warehouse import model as warehouse
-from sparring.pipeline.commands.scaffold import EXAMPLES
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages import sequence
 from sparring.seeds import derive
 from sparring.study.history import Row, write_history
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
 from sparring.study.spec import Design
+from sparring.verbs import running
 
 VARIANTS = ("reported", "hidden", "wrong", "none")
 WAREHOUSE_OPTIMUM = 67.353
@@ -136,7 +136,7 @@ def one_run(name: str, variant: str, schedule: str | None, seed: int) -> float:
             rows.append(Row(space.decode(x), outputs.pop("cost"), outputs))
         write_history(rows, study, study.history)
         with open_workspace(study, Options(Path(folder, "run"), seed), simulate) as workspace:
-            return graph.regret(sequence.run(workspace, schedule, None).design)
+            return graph.regret(running.run(workspace, schedule, None).design)
 
 
 def summary(regrets: Sequence[float]) -> dict[str, float]:

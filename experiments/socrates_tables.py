@@ -16,12 +16,12 @@ from harness import in_parallel, parser, show, table
 from matplotlib.figure import Figure
 from rich.table import Table
 
-from sparring.pipeline.commands.scaffold import EXAMPLES
+from sparring.cli.scaffold import EXAMPLES
+from sparring.journal.entries import trajectory
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages import sequence
-from sparring.pipeline.storage.readings import trajectory
 from sparring.study.reader import load_study
+from sparring.verbs import running
 
 SYSTEMS = ("warehouse", "queue")
 SINGLES = ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso")
@@ -36,7 +36,7 @@ def one_run(system: str, schedule: str, seed: int) -> tuple[float, list[float | 
     """The true cost of the recommended design, and the best cost seen after each evaluation."""
     study = load_study(EXAMPLES / system / "study.toml").model_copy(update={"history": None})
     with TemporaryDirectory() as out, open_workspace(study, Options(Path(out), seed)) as workspace:
-        design = sequence.run(workspace, schedule, None).design
+        design = running.run(workspace, schedule, None).design
         rounds = workspace.simulator.advance(None, design, FRESH_SEEDS, [""] * len(FRESH_SEEDS))
         cost = fmean(paid.state["cost"] for paid in rounds if paid.state)
         return cost, [point.best for point in trajectory(workspace.journal.entries(), study)]

@@ -21,15 +21,15 @@ from scipy.interpolate import RegularGridInterpolator
 
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.examples.supply_chain import model
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.overrides import read_study
 from sparring.pipeline.setup.workspace import Workspace, open_workspace
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.stages import sequence
 from sparring.pipeline.stages.fitting import fit_replicas
 from sparring.pipeline.stages.optimizing import spend
 from sparring.pipeline.stages.racing import choose_schedule
 from sparring.study.spec import Design, Study
+from sparring.verbs import running
+from sparring.verbs.overrides import read_study
 
 SINGLES = ("otl", "otl-guided", "otl-residual", "otl-lookahead", "mtl", "mtl-residual", "bo-ei")
 BASELINES = ("llm-solver", "llm-solver-cot", "llm-designer")
@@ -81,7 +81,7 @@ class Truth:
 
 def buy_pilot(workspace: Workspace) -> None:
     campaign = Campaign(workspace)
-    sequence.plan_pilot(campaign)
+    running.plan_pilot(campaign)
     spend(campaign, "Pilot")
 
 
@@ -97,7 +97,7 @@ def one_run(study: Study, schedule: str, pilot: bool, seed: int) -> list[Design]
     with opened(study, seed) as workspace:
         if pilot:
             buy_pilot(workspace)
-        answer = sequence.run(workspace, schedule, None)
+        answer = running.run(workspace, schedule, None)
         designs = [entry.design for entry in workspace.journal.entries() for _ in entry.rounds]
     return [*(designs[at * len(designs) // POINTS] for at in range(POINTS)), answer.design]
 

@@ -22,7 +22,7 @@ import torch
 from botorch import test_functions
 from harness import parser, show, table
 
-from sparring.pipeline.commands.scaffold import EXAMPLES
+from sparring.cli.scaffold import EXAMPLES
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import Workspace, open_workspace
 from sparring.seeds import derive

@@ -1,3 +1,3 @@
-from sparring.pipeline.cli import main
+from sparring.cli import main
 
 main()

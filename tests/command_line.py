@@ -34,7 +34,7 @@ def sparring(*arguments, status=0, env=None):
     )
     assert done.returncode == status, done.stderr
     if status == 2:
-        assert 'sparring/pipeline/cli.py", line' not in done.stderr, "a traceback of our own"
+        assert 'sparring/cli/commands.py", line' not in done.stderr, "a traceback of our own"
     return done
 
 

@@ -2,10 +2,10 @@
 
 import random
 
-from sparring.pipeline.spending.plan import Plan
-from sparring.pipeline.storage.folder import JOURNAL, bind, identity
-from sparring.pipeline.storage.journal import Entry, Journal
-from sparring.pipeline.storage.records import (
+from sparring.journal.folder import JOURNAL, bind, identity
+from sparring.journal.journal import Entry, Journal
+from sparring.journal.plan import Plan
+from sparring.journal.records import (
     AnswerRecord,
     AttemptRecord,
     Band,

@@ -7,17 +7,18 @@ import pytest
 import torch
 
 from sparring.algorithms.registry import ALGORITHMS
+from sparring.journal.records import RaceRecord
+from sparring.pipeline.problems import raced_problem
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.problems import raced_problem
-from sparring.pipeline.stages import racing, sequence
+from sparring.pipeline.stages import racing
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
-from sparring.pipeline.storage.records import RaceRecord
 from sparring.schedules.race import Race
 from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
+from sparring.verbs import running
 from tests.command_line import BOX, Toy, write_bowl_history
 from tests.pretend_cuda import CUDA, DeviceError, pretend_cuda
 from tests.scripted import ScriptedServer
@@ -89,7 +90,7 @@ def test_a_run_on_real_inputs_goes_through_every_stage(tmp_path, monkeypatch):
     toy = Toy(tmp_path, budget=8, top='history = "history.csv"')
     write_bowl_history(tmp_path, 14)
     with opened(toy) as workspace:
-        answer = sequence.run(workspace, None, None)
+        answer = running.run(workspace, None, None)
         assert Campaign(workspace).archive.x.is_cuda
         assert "bo-ei:8" in workspace.journal.latest(RaceRecord).schedules
     assert answer.design == pytest.approx({"x": 1, "y": -2}, abs=1)
@@ -100,7 +101,7 @@ def test_every_algorithm_for_whole_evaluations_runs_to_an_answer(tmp_path, input
     toy = Toy(tmp_path, UNRULY, inputs, budget=36, top='constraints = ["x + y <= 6"]', tables=PLAIN)
     phases = "random:12,ga:3,pso:3,bo-ei:2,bo-ucb:2,bo-pi:2,bo-trust:2,bo-graph:10"
     with opened(toy) as workspace:
-        answer = sequence.run(workspace, phases, None)
+        answer = running.run(workspace, phases, None)
         ran = {entry.algorithm for entry in workspace.journal.entries()}
         assert ran >= {phase.partition(":")[0] for phase in phases.split(",")}
         assert race_on_replicas(workspace, "bo-graph:2,bo-trust:2").isfinite().all()
@@ -109,7 +110,7 @@ def test_every_algorithm_for_whole_evaluations_runs_to_an_answer(tmp_path, input
 
 def test_a_system_without_noise_gets_its_exact_answer(tmp_path):
     with opened(Toy(tmp_path, "return x + y", budget=20)) as workspace:
-        answer = sequence.run(workspace, "random", None)
+        answer = running.run(workspace, "random", None)
     assert answer.interval == pytest.approx([sum(answer.design.values())] * 2)
 
 
@@ -122,7 +123,7 @@ def chain(tmp_path_factory):
         toy = Toy(tmp_path_factory.mktemp("chain"), budget=160, tables=tables)
         (toy.folder / "chain.py").write_text(STEP)
         with opened(toy) as workspace:
-            sequence.run(workspace, "random:1,otl-guided:1,otl-lookahead:2", None)
+            running.run(workspace, "random:1,otl-guided:1,otl-lookahead:2", None)
             yield workspace
 
 

@@ -9,7 +9,7 @@ import typer
 
 import sparring
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.pipeline.cli import app
+from sparring.cli.commands import app
 from tests.command_line import sparring as command
 
 ROOT = Path(__file__).parents[1]

@@ -4,18 +4,18 @@ import pickle
 import pytest
 import torch
 
+from sparring.cli.scaffold import copy_example
 from sparring.errors import InputError
-from sparring.pipeline.commands.scaffold import copy_example
+from sparring.pipeline.problems import raced_problem, real_problem
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.overrides import read_study
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.problems import raced_problem, real_problem
-from sparring.pipeline.stages import sequence
 from sparring.pipeline.stages.fitting import doubt, fit_replicas, load_ensemble
 from sparring.pipeline.stages.optimizing import spend
 from sparring.schedules import batch
 from sparring.schedules.schedule import Schedule
+from sparring.verbs import running
+from sparring.verbs.overrides import read_study
 from tests.command_line import sparring as command
 from tests.scripted import ScriptedServer, in_turn, prompt_of
 
@@ -49,7 +49,7 @@ def chain(folder, a, failing=0, study=STUDY):
 
 def run(path, schedule, budget=None):
     with open_workspace(read_study(path, budget), Options()) as workspace:
-        return sequence.run(workspace, schedule, None)
+        return running.run(workspace, schedule, None)
 
 
 @pytest.mark.parametrize("a", [0, 0.5, 0.8])
@@ -152,7 +152,7 @@ def test_the_designer_sees_each_state_and_a_larger_budget_pays_for_no_reply_twic
         for budget in (12, 24):
             study = read_study(chain(tmp_path, 0), budget, "m", server.url)
             with open_workspace(study, Options()) as workspace:
-                assert sequence.run(workspace, "llm-designer", None).design == {"theta": 0.25}
+                assert running.run(workspace, "llm-designer", None).design == {"theta": 0.25}
                 entries = workspace.journal.entries()
     assert len(server.requests) == sum(entry.purpose == "search" for entry in entries)
     assert '"round": 2, "cost": ' in prompt_of(server.requests[2])
@@ -178,4 +178,4 @@ def test_a_typo_costs_five_rounds_and_a_failing_region_stops_nothing(tmp_path):
     study = read_study(chain(tmp_path, 0.5, failing='(design["theta"] < 0.5)'), budget=300)
     for seed in range(4):
         with open_workspace(study, Options(tmp_path / str(seed), seed)) as workspace:
-            assert sequence.run(workspace, "random", None).design["theta"] >= 0.5
+            assert running.run(workspace, "random", None).design["theta"] >= 0.5

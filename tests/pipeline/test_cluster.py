@@ -11,14 +11,14 @@ import distributed
 import pytest
 
 from sparring.errors import Interrupted
-from sparring.pipeline.setup.cluster import Cluster
+from sparring.journal.records import RaceRecord
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages import sequence
-from sparring.pipeline.storage.records import RaceRecord
+from sparring.pipeline.spending.cluster import Cluster
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.remote import Parcel
 from sparring.study.reader import load_study
+from sparring.verbs import running
 from tests.command_line import Toy, write_bowl_history
 from tests.pipeline.outages import LICENSED, go_down
 
@@ -60,7 +60,7 @@ def cluster(tmp_path):
 def run(toy, cluster):
     write_bowl_history(toy.folder, 10)
     with open_workspace(load_study(toy.study), Options(workers=2, cluster=cluster)) as workspace:
-        answer = sequence.run(workspace, None, None)
+        answer = running.run(workspace, None, None)
         return answer.design, answer.estimate, workspace.journal.latest(RaceRecord).schedules
 
 
@@ -111,7 +111,7 @@ def test_the_studys_python_goes_to_a_machine_that_lacks_it(tmp_path):
 def test_an_adaptive_cluster_is_given_a_task_and_an_outage_on_it_is_not_charged(tmp_path):
     def search(toy, address):
         with open_workspace(load_study(toy.study), Options(workers=2, cluster=address)) as opened:
-            answer = sequence.run(opened, "random", None)
+            answer = running.run(opened, "random", None)
             return answer.design, answer.estimate, answer.spent
 
     here, there = (Toy(tmp_path / name, LICENSED, budget=14) for name in "ab")

@@ -9,8 +9,8 @@ from contextlib import closing
 import pytest
 
 import sparring
-from sparring.pipeline.storage.journal import Journal
-from sparring.pipeline.tracking.mirror import Mirror
+from sparring.journal.journal import Journal
+from sparring.tracking.mirror import Mirror
 from tests.command_line import Toy, sparring_json
 from tests.command_line import sparring as command
 from tests.pipeline.outages import LICENSED, go_down
@@ -46,7 +46,7 @@ simulator = {{ step = "chain.py:step", rounds = {rounds} }}
 def no_views(monkeypatch):
     """MLflow and the report take most of a short run's time. The command's test has both."""
     monkeypatch.setattr(Mirror, "sync", lambda self: None)
-    monkeypatch.setattr("sparring.pipeline.stages.sequence._report", lambda workspace: None)
+    monkeypatch.setattr("sparring.verbs.running._report", lambda workspace: None)
 
 
 class Service:

@@ -7,20 +7,20 @@ import numpy as np
 import pytest
 
 from sparring.errors import InputError
+from sparring.journal.plan import Plan
+from sparring.journal.records import RaceRecord
+from sparring.pipeline.problems import raced_problem
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.plan import Plan
-from sparring.pipeline.spending.problems import raced_problem
-from sparring.pipeline.stages import sequence
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.stages.racing import choose_schedule, draw_family, hold_race
-from sparring.pipeline.storage.records import RaceRecord
 from sparring.schedules.preferences import fit_weights
 from sparring.schedules.race import Race
 from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
+from sparring.verbs import running
 from tests.command_line import Toy, write_bowl_history
 from tests.scripted import ScriptedServer
 
@@ -60,9 +60,9 @@ def test_a_run_that_leaves_its_band_is_planned_again_and_resumes_the_same(tmp_pa
         if name == "broken":
             (toy.folder / "trap").touch()
             with pytest.raises(KeyboardInterrupt), opened(toy) as workspace:
-                sequence.run(workspace, None, None)
+                running.run(workspace, None, None)
         with opened(toy) as workspace:
-            answer = sequence.run(workspace, None, None)
+            answer = running.run(workspace, None, None)
             first, second = workspace.journal.records(RaceRecord)
         assert (first.replan, second.start, second.budget) == (None, 6, 12)
         assert "better than the" in second.replan
@@ -127,7 +127,7 @@ def test_the_study_sets_the_weights_or_the_llm_gives_preferences(tmp_path):
 def test_a_wrong_race_table_is_refused_before_the_pilot(tmp_path, line, cause):
     toy = Toy(tmp_path, tables=f'[simulator]\npython = "model.py:simulate"\n[race]\n{line}')
     with pytest.raises(InputError, match=cause), opened(toy) as workspace:
-        sequence.run(workspace, None, None)
+        running.run(workspace, None, None)
     assert toy.calls() == []
 
 

@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 import sparring
-from sparring.pipeline.storage.folder import lock
+from sparring.journal.folder import lock
 
 BOX = {"x": (-5, 5), "y": (-5, 5)}
 

@@ -5,11 +5,11 @@ import json
 import pytest
 
 import sparring
+from sparring.journal.usage import usage
 from sparring.pipeline.setup.options import Options
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages import sequence
-from sparring.pipeline.storage.usage import usage
 from sparring.study.reader import load_study
+from sparring.verbs import running
 from tests.command_line import Toy
 from tests.scripted import Response, ScriptedServer
 
@@ -54,7 +54,7 @@ def run(folder, url, cap="", model="bidder"):
     (folder / "model.py").write_text(SOCIETY)
     (folder / "study.toml").write_text(STUDY.format(url=url, cap=cap, model=model))
     with open_workspace(load_study(folder / "study.toml"), Options()) as workspace:
-        answer = sequence.run(workspace, "otl", None)
+        answer = running.run(workspace, "otl", None)
         return (answer.design, answer.estimate, answer.spent), usage(workspace.journal)["agents"]
 
 

@@ -6,10 +6,10 @@ import pytest
 
 import sparring
 from sparring.algorithms.selection.chain_conclusion import conclude_chain
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.overrides import read_study
 from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.spending.campaign import Campaign
+from sparring.verbs.overrides import read_study
 
 STUDY = """
 budget = {budget}

@@ -9,17 +9,17 @@ from typing import Literal
 
 import torch
 
+from sparring import terminal
 from sparring.errors import InputError
+from sparring.journal.caps import Meter, MeteredReplies
+from sparring.journal.code import note_changed_code
+from sparring.journal.folder import JOURNAL, bind, identity, lock, run_folder
+from sparring.journal.journal import Journal
+from sparring.journal.overlap import mark_history, not_journalled
+from sparring.journal.studies import keep_study
 from sparring.llm.client import LLM
-from sparring.pipeline import terminal
-from sparring.pipeline.setup.caps import Meter, MeteredReplies
-from sparring.pipeline.setup.cluster import Cluster
-from sparring.pipeline.setup.code import note_changed_code
 from sparring.pipeline.setup.options import Options
-from sparring.pipeline.storage.folder import JOURNAL, bind, identity, lock, run_folder
-from sparring.pipeline.storage.journal import Journal
-from sparring.pipeline.storage.overlap import mark_history, not_journalled
-from sparring.pipeline.storage.studies import keep_study
+from sparring.pipeline.spending.cluster import Cluster
 from sparring.schedules.race import Runner
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.protocol import Simulator

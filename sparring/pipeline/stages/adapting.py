@@ -3,12 +3,12 @@
 After Zhang et al. (2025), section 2.2.
 """
 
-from sparring.pipeline import terminal
-from sparring.pipeline.spending.campaign import Campaign
+from sparring import terminal
+from sparring.journal.entries import trajectory
+from sparring.journal.records import RaceRecord
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.stages.racing import hold_race, summarise
-from sparring.pipeline.storage.readings import trajectory
-from sparring.pipeline.storage.records import RaceRecord
 from sparring.schedules.band import REVIEWS
 from sparring.schedules.revision import BRIEF
 from sparring.schedules.schedule import Schedule

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 
+from sparring import terminal
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.selection.chain_conclusion import conclude_chain
 from sparring.algorithms.selection.conclusion import conclude
 from sparring.algorithms.selection.recommendation import Conclusion, OutlierSummary
 from sparring.errors import InputError
-from sparring.pipeline import terminal
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.paying import require_success
-from sparring.pipeline.storage.records import AnswerRecord
-from sparring.pipeline.terminal import assignments, number
+from sparring.journal.records import AnswerRecord
+from sparring.pipeline.real_run import Campaign
+from sparring.pipeline.spending.evaluator import require_success
+from sparring.terminal import assignments, number
 
 
 def answer(campaign: Campaign) -> AnswerRecord:

@@ -5,13 +5,13 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
+from sparring import terminal
 from sparring.agents.society import PRIVATE
 from sparring.errors import InputError
-from sparring.pipeline import terminal
+from sparring.journal.entries import evaluations, steps
+from sparring.journal.records import ReplicasRecord
 from sparring.pipeline.setup.workspace import Workspace
-from sparring.pipeline.spending.tensors import transitions
-from sparring.pipeline.storage.readings import evaluations, steps
-from sparring.pipeline.storage.records import ReplicasRecord
+from sparring.pipeline.tensors import transitions
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
 from sparring.replicas.skeletons.discovery import draw_skeletons

@@ -2,16 +2,16 @@
 
 import math
 
+from sparring import terminal
 from sparring.errors import InputError
-from sparring.pipeline import terminal
+from sparring.journal.entries import as_row
+from sparring.journal.journal import Entry
+from sparring.journal.records import RaceRecord
+from sparring.pipeline.real_run import Campaign
 from sparring.pipeline.setup.workspace import Workspace
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.paying import Payer
-from sparring.pipeline.storage.journal import Entry
-from sparring.pipeline.storage.readings import as_row
-from sparring.pipeline.storage.records import RaceRecord
-from sparring.pipeline.tracking.mirror import Mirror
+from sparring.pipeline.spending.evaluator import Payer
 from sparring.schedules.schedule import Schedule, default_schedule
+from sparring.tracking.mirror import Mirror
 
 
 def adopt_schedule(campaign: Campaign, requested: str | None) -> None:

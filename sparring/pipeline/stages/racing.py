@@ -5,17 +5,11 @@ from dataclasses import asdict
 
 import numpy as np
 
+from sparring import terminal
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError
-from sparring.llm.client import InvalidReply
-from sparring.pipeline import terminal
-from sparring.pipeline.setup.workspace import Workspace
-from sparring.pipeline.spending.campaign import Campaign
-from sparring.pipeline.spending.problems import raced_problem, real_problem
-from sparring.pipeline.stages.fitting import Evidence, blindness, doubt, fingerprint, load_ensemble
-from sparring.pipeline.stages.scoring import score_weights
-from sparring.pipeline.storage.records import (
+from sparring.journal.records import (
     AttemptRecord,
     Band,
     Figure,
@@ -23,6 +17,12 @@ from sparring.pipeline.storage.records import (
     RaceRecord,
     ReplicasRecord,
 )
+from sparring.llm.client import InvalidReply
+from sparring.pipeline.problems import raced_problem, real_problem
+from sparring.pipeline.real_run import Campaign
+from sparring.pipeline.setup.workspace import Workspace
+from sparring.pipeline.stages.fitting import Evidence, blindness, doubt, fingerprint, load_ensemble
+from sparring.pipeline.stages.scoring import score_weights
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.band import BAND_RUNS, prediction_band
 from sparring.schedules.batch import Trace, checkpoints

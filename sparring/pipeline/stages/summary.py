@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from sparring.pipeline import terminal
+from sparring import terminal
+from sparring.journal.journal import Entry, Journal
+from sparring.journal.records import AnswerRecord
+from sparring.journal.usage import usage
 from sparring.pipeline.setup.workspace import Workspace
-from sparring.pipeline.storage.journal import Entry, Journal
-from sparring.pipeline.storage.records import AnswerRecord
-from sparring.pipeline.storage.usage import usage
-from sparring.pipeline.terminal import number
 from sparring.simulators.society import SocietySimulator
 from sparring.study.spec import Study
+from sparring.terminal import number
 
 
 def announce_agents(workspace: Workspace, rounds: int) -> None:

@@ -1,0 +1,268 @@
+"""The `sparring` command. Each command imports what it needs, so that `--help` is instant."""
+
+import shlex
+import sys
+import warnings
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+from typer import Argument, Option, Typer
+
+from sparring.api import as_result
+from sparring.cli.flags import Flags, with_flags
+from sparring.cli.output import Outcome
+from sparring.errors import InputError, Interrupted
+
+if TYPE_CHECKING:
+    from sparring.journal.records import AnswerRecord
+
+app = Typer(
+    help="Optimise a noisy, costly simulator by practising on cheap replicas first.",
+    epilog="Example: sparring init warehouse demo && sparring run demo/study.toml",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ScheduleFlag = Annotated[
+    str | None,
+    Option(
+        metavar="A:N,B:N", help="Run exactly this, with no race. Numbers are shares of the budget."
+    ),
+]
+
+
+class Ground(StrEnum):
+    replicas = "replicas"
+    simulator = "simulator"
+
+
+@app.command(epilog="Example: sparring init warehouse my-study")
+def init(
+    example: Annotated[str | None, Argument(help="Leave it out to list the examples.")] = None,
+    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="By default, its name.")] = None,
+) -> None:
+    """Copy an example study, to run or to change."""
+    from sparring.cli.scaffold import copy_example, examples
+
+    if example is None:
+        print(*(f"{name:18} {summary}" for name, summary in examples().items()), sep="\n")
+    else:
+        study = copy_example(example, folder or Path(example))
+        print(f"Wrote {study}.\nNext: sparring run {shlex.quote(str(study))}")
+
+
+@app.command(epilog="Example: sparring run study.toml --budget 60 --json")
+@with_flags
+def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+    """Go through all three stages. Run again, it resumes."""
+    with flags.workspace() as workspace:
+        from sparring.verbs import running
+
+        with running.mirrored(workspace, reported=True) as mirror:
+            answer = running.run(workspace, schedule, mirror)
+    return _answered(flags, answer)
+
+
+@app.command(epilog="Example: sparring replicas study.toml")
+@with_flags
+def replicas(flags: Flags) -> Outcome:
+    """Stage 1: fit replicas to what is known. It spends nothing."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline.stages.fitting import fit_replicas
+        from sparring.verbs.running import mirrored
+
+        with mirrored(workspace):
+            record = fit_replicas(workspace)
+    _next("schedule", flags)
+    return Outcome(record.model_dump(mode="json", include={"rows", "r2", "gp_r2", "noise"}))
+
+
+@app.command(epilog="Example: sparring schedule study.toml")
+@with_flags
+def schedule(flags: Flags) -> Outcome:
+    """Stage 2: race schedules on the replicas. It spends nothing."""
+    with flags.workspace() as workspace:
+        from sparring.pipeline.stages.racing import choose_schedule
+        from sparring.verbs.running import mirrored
+
+        with mirrored(workspace):
+            record = choose_schedule(workspace)
+    _next("optimize", flags)
+    return Outcome({"schedule": record.winner, "planner": record.planner})
+
+
+@app.command(epilog="Example: sparring optimize study.toml --schedule bo-ei:50,ga:50")
+@with_flags
+def optimize(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+    """Stage 3: spend the budget on the simulator."""
+    with flags.workspace() as workspace:
+        from sparring.verbs import running
+
+        with running.mirrored(workspace, reported=True) as mirror:
+            answer = running.optimize(workspace, schedule, mirror)
+    return _answered(flags, answer)
+
+
+@app.command(epilog="Example: sparring compare study.toml --schedule ga --schedule bo-ei,ga")
+@with_flags
+def compare(
+    flags: Flags,
+    schedule: Annotated[list[str], Option(metavar="A:N,B:N", help="Give it once for each.")],
+    seeds: Annotated[int, Option(metavar="N", min=1, help="Runs of each schedule.")] = 5,
+    on: Annotated[
+        Ground, Option(help="On the simulator, every run is paid for.")
+    ] = Ground.replicas,
+) -> Outcome:
+    """Run each of some schedules several times, on paired seeds."""
+    with flags.workspace() as workspace:
+        from sparring.verbs.comparing import (
+            compare_on_replicas,
+            compare_on_simulator,
+            table,
+        )
+        from sparring.verbs.running import mirrored
+
+        with mirrored(workspace):
+            comparison = compare_on_replicas if on is Ground.replicas else compare_on_simulator
+            record = comparison(workspace, schedule, seeds)
+            workspace.journal.add_record(record)
+    _next("ui", flags)
+    shown = {"schedule", "mean", "sd", "designs"}
+    return Outcome([row.model_dump(include=shown) for row in record.schedules], table(record))
+
+
+@app.command(epilog="Example: sparring simulate study.toml --design 'tax=0.5,subsidy=2'")
+@with_flags
+def simulate(
+    flags: Flags,
+    design: Annotated[str, Option(metavar="A=1,B=2", help="A value for each input.")],
+    replications: Annotated[
+        int | None, Option(metavar="N", min=1, show_default="10, or 1 trajectory of a chain")
+    ] = None,
+) -> Outcome:
+    """Measure one design, apart from the budget."""
+    from sparring.study.designs import parse_design
+
+    parsed = parse_design(design, flags.read_study())
+    with flags.workspace() as workspace:
+        from sparring.verbs import simulating
+
+        measurement, text = simulating.simulate(workspace, parsed, replications)
+    return Outcome(asdict(measurement), text)
+
+
+@app.command(epilog="Example: sparring ask study.toml --json")
+@with_flags
+def ask(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+    """Get a design to run by hand. Several may be pending."""
+    with flags.workspace() as workspace:
+        from sparring.verbs import by_hand
+
+        if not (entry := by_hand.ask(workspace, schedule)):
+            raise InputError(
+                "There is no design to give. Tell any that are pending. Once the budget of "
+                f"{workspace.study.budget} is spent, `sparring run` gives the answer."
+            )
+    trial = by_hand.trial_id(entry)
+    _next("tell", flags, str(trial), "VALUE")
+    values = ", ".join(f"{name}={value}" for name, value in entry.design.items())
+    return Outcome({"id": trial, "design": entry.design}, f"ID {trial}: {values}")
+
+
+@app.command(
+    epilog="Example: sparring tell study.toml 3 -12.5",
+    context_settings={"ignore_unknown_options": True},  # So that a negative value is no flag.
+)
+@with_flags
+def tell(
+    flags: Flags,
+    trial: Annotated[int, Argument(metavar="ID", help="As `ask` gave it.")],
+    value: Annotated[str, Argument(help="A number, `failed`, or a JSON object with internals.")],
+) -> Outcome:
+    """Record the result of a design that was asked for."""
+    with flags.workspace() as workspace:
+        from sparring.verbs import by_hand
+
+        answer = by_hand.tell(workspace, trial, by_hand.read_value(value))
+    if answer:
+        return _answered(flags, answer)
+    _next("ask", flags)
+    return Outcome({"id": trial})
+
+
+@app.command(epilog="Example: sparring export study.toml evaluations.csv")
+@with_flags
+def export(
+    flags: Flags,
+    file: Annotated[Path | None, Argument(help="By default, in the run folder.")] = None,
+) -> Outcome:
+    """Write the run's evaluations and rounds as CSV, which reads back as history."""
+    with flags.journal() as (study, journal):
+        from sparring.cli import exporting
+
+        return exporting.export(study, journal, file)
+
+
+@app.command(epilog="Example: sparring report study.toml")
+@with_flags
+def report(flags: Flags) -> Outcome:
+    """Write the evidence as one HTML page, even in mid-run."""
+    with flags.journal() as (study, journal):
+        from sparring.report.writing import write_report
+
+        path = write_report(study, journal)
+    return Outcome({"path": str(path)}, str(path))
+
+
+@app.command(epilog="Example: sparring ui study.toml --port 5001")
+@with_flags
+def ui(
+    flags: Flags,
+    port: Annotated[int, Option(metavar="N", min=1, max=65535, help="On loopback.")] = 5000,
+    others: Annotated[
+        list[Path] | None,
+        Option("--with", metavar="PATH", help="Another study file or run folder."),
+    ] = None,
+) -> NoReturn:
+    """Open the study's runs in MLflow's UI."""
+    from sparring.cli.ui import serve
+
+    study, folder, rebuilt = flags.locate()
+    serve(study, folder, port, others or (), rebuilt)
+
+
+def _answered(flags: Flags, answer: "AnswerRecord") -> Outcome:
+    from sparring.pipeline.stages.summary import answer_text
+
+    _next("ui", flags)
+    return Outcome(asdict(as_result(answer)), answer_text(flags.read_study(), answer))
+
+
+def _next(command: str, flags: Flags, *arguments: str) -> None:
+    from sparring import terminal
+
+    kept = {"--out": flags.out, "--budget": flags.budget if command != "ui" else None}
+    words = [word for flag, value in kept.items() if value for word in (flag, str(value))]
+    terminal.say(f"Next: {shlex.join(['sparring', command, str(flags.study), *arguments, *words])}")
+
+
+def main() -> None:
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")
+    try:
+        app(prog_name="sparring")
+    except InputError as error:
+        _stop(f"Error: {error}", 2)
+    except (Interrupted, OSError) as error:
+        _stop(f"Stopped: {error}\nThe same command goes on from here.", 1)
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    from sparring import terminal
+
+    terminal.say(message)
+    sys.exit(status)

@@ -1,0 +1,185 @@
+"""A digest of the simulator's code, which tells when a folder's results are of an earlier version.
+
+Comments, docstrings and layout do not count, and nor does any value that is computed at run time.
+"""
+
+import ast
+import dis
+import hashlib
+import inspect
+import linecache
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+
+from sparring import terminal
+from sparring.journal.journal import Journal
+from sparring.study.spec import Study
+
+CODE = "simulator code"
+_SCRIPTS = {".py", ".sh", ".r", ".jl", ".js", ".m", ".rb", ".pl"}
+"""Any other file that a command names may be one that it writes."""
+
+
+def note_changed_code(journal: Journal, study: Study, function: object) -> None:
+    """Warn for as long as the code differs from that which gave the journal its first results."""
+    parts = [*(_callable(function, set()) if function else _files(study))]
+    if not parts:
+        return
+    # Bytecode and syntax trees differ between versions of Python.
+    python, digest = sys.implementation.cache_tag, hashlib.sha256(ascii(parts).encode()).hexdigest()
+    known = (journal.setting(CODE) or {}) if journal.has_success() else {}
+    if python not in known:
+        journal.set(CODE, known | {python: digest})
+    elif known[python] != digest:
+        terminal.warn(
+            f"The simulator's code has changed since {journal.path.parent} got its first results, "
+            "and they still count. If it now computes something else, start a new run in another "
+            "folder, with --out or `out=`."
+        )
+
+
+def _files(study: Study) -> Iterator[object]:
+    if (entry := study.simulator) is None:
+        return
+    target = entry.python or entry.step
+    seen: set[Path] = set()
+    for name in [target.rpartition(":")[0]] if target else entry.command or ():
+        if Path(name).suffix.lower() in _SCRIPTS:
+            yield from _file(study.folder / name, seen)
+
+
+def _file(path: Path, seen: set[Path]) -> Iterator[object]:
+    """A script's text; or a Python file's syntax, and that of its imports beside it."""
+    if path in seen:
+        return
+    seen.add(path)
+    # Loading the simulator says what is wrong with a file.
+    with suppress(OSError, SyntaxError, ValueError, RecursionError):
+        if path.suffix != ".py":
+            yield path.read_bytes().splitlines()
+            return
+        tree = ast.parse(path.read_bytes())
+        imported = []
+        for node in ast.walk(tree):
+            match node:
+                case ast.Expr(ast.Constant() as text):
+                    text.value = ""
+                case ast.ImportFrom(module=str(module)):
+                    imported.append(module)
+                case ast.Import(names=names) | ast.ImportFrom(names=names):
+                    imported += [alias.name for alias in names]
+        yield ast.dump(tree)
+        for module in imported:
+            yield from _file(path.parent.joinpath(*module.split(".")).with_suffix(".py"), seen)
+
+
+def _callable(target: object, seen: set[int]) -> Iterator[object]:
+    """The code of anything that can be called, and of what that uses of the files beside it."""
+    if id(target) in seen:
+        return
+    seen.add(id(target))
+    members: list[object] = []
+    if isinstance(target, FunctionType):
+        yield from _function(target, seen)
+    elif isinstance(target, partial):
+        yield _literal((*target.args, *sorted(target.keywords.items())))
+        members = [target.func]
+    elif isinstance(target, MethodType):
+        members = [target.__func__, type(target.__self__)]
+    elif isinstance(target, type):
+        own = (kind for kind in target.__mro__ if kind.__module__ == target.__module__)
+        parts = (part for kind in own for _, part in sorted(vars(kind).items()))
+        members = [part for part in parts if isinstance(part, FunctionType | staticmethod)]
+    else:
+        members = [type(target)]
+    if wrapped := inspect.getattr_static(target, "__wrapped__", None):
+        members.append(target.__func__ if isinstance(target, staticmethod) else wrapped)
+    for member in members:
+        yield from _callable(member, seen)
+
+
+def _function(function: FunctionType, seen: set[int]) -> Iterator[object]:
+    instructions = [*_instructions(function.__code__)]
+    yield instructions
+    yield _literal((*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).items()))
+    names = {str(name) for operation, name in instructions if operation == "LOAD_GLOBAL"}
+    for assignment in _assignments(function, names):
+        yield ast.dump(assignment)
+        names |= _names(assignment, ast.Load)
+    for used in map(function.__globals__.get, sorted(names)):
+        if isinstance(used, ModuleType):
+            if _is_beside(used, function):
+                yield from _file(Path(used.__file__ or ""), set())
+        elif _is_definition(used) and (
+            used.__module__ == function.__module__
+            or _is_beside(sys.modules.get(used.__module__), function)
+        ):
+            yield from _callable(used, seen)
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # The cell is still empty.
+            if isinstance(cell.cell_contents, FunctionType):
+                yield from _callable(cell.cell_contents, seen)
+
+
+def _instructions(code: CodeType) -> Iterator[tuple[str, object]]:
+    """Bytecode without its offsets and padding, which depend on how the lines are broken."""
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, CodeType):
+            yield from _instructions(step.argval)
+        elif step.opcode in dis.hasjrel:
+            yield step.opname, None
+        elif step.opname == "KW_NAMES":  # Python 3.11 does not look this one up.
+            yield step.opname, code.co_consts[step.arg or 0]
+        elif step.opname not in ("NOP", "EXTENDED_ARG"):
+            yield (
+                step.opname,
+                step.argval if isinstance(step.argval, str) else _literal(step.argval),
+            )
+
+
+def _is_definition(value: object) -> bool:
+    """A function or a class, maybe decorated. Any other object may be made in mid-run."""
+    wrapped = inspect.getattr_static(value, "__wrapped__", value)
+    return isinstance(value, FunctionType | type) or isinstance(wrapped, FunctionType)
+
+
+def _is_beside(module: ModuleType | None, function: FunctionType) -> bool:
+    """Whether a module is in the function's folder, or for a notebook in the working directory."""
+    file, own = module and vars(module).get("__file__"), function.__globals__.get("__file__")
+    home = Path(own).absolute().parent if own else Path.cwd()
+    return isinstance(file, str) and Path(file).absolute().parent == home
+
+
+def _assignments(function: FunctionType, names: set[str]) -> list[ast.stmt]:
+    """How the function's file sets these globals. Their values may be clocks or counters."""
+    file = function.__code__.co_filename
+    linecache.checkcache(file)
+    try:
+        statements = ast.parse("".join(linecache.getlines(file))).body
+    except (SyntaxError, ValueError, RecursionError):
+        return []
+    needed, found = set(names), list[ast.stmt]()
+    for statement in reversed(statements):
+        if isinstance(statement, ast.Assign | ast.AnnAssign) and needed & _names(
+            statement, ast.Store
+        ):
+            found.append(statement)
+            needed |= _names(statement, ast.Load)
+    return found
+
+
+def _names(tree: ast.AST, use: type[ast.expr_context]) -> set[str]:
+    return {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, use)}
+
+
+def _literal(value: object) -> object:
+    """A constant as it is in every process. Anything that could have changed in use is None."""
+    if isinstance(value, tuple):
+        return [*map(_literal, value)]
+    if isinstance(value, frozenset):
+        return sorted(repr(_literal(member)) for member in value)
+    return value if isinstance(value, int | float | complex | str | bytes) else None

@@ -1,0 +1,90 @@
+"""The journal's entries, read in the user's units."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from statistics import fmean, mean
+
+from sparring.journal.journal import Entry
+from sparring.simulators.protocol import State
+from sparring.simulators.steady_state import warm_up
+from sparring.study.history import Row
+from sparring.study.spec import Study
+
+
+def as_row(entry: Entry, study: Study) -> Row:
+    """A finished entry's means after the warm-up, as a row of history."""
+    states = [paid.state for paid in entry.rounds[warm_up(entry.cost) :] if paid.state]
+    means = {
+        name: _mean(values)
+        for name in (study.objective.name, *study.internals)
+        if (values := [state[name] for state in states if isinstance(state.get(name), int | float)])
+    }
+    return Row(entry.design, means.pop(study.objective.name, None), means)
+
+
+def evaluations(entries: Sequence[Entry], study: Study) -> list[Row]:
+    return [as_row(entry, study) for entry in entries if entry.evaluation and entry.finished]
+
+
+def single_rounds(entries: Sequence[Entry], study: Study) -> list[Row]:
+    """A row for each round of a chain that was bought outside any evaluation."""
+    return [
+        as_row(replace(entry, cost=1, rounds=[paid]), study)
+        for entry in entries
+        if not entry.evaluation and not entry.is_probe
+        for paid in entry.rounds
+    ]
+
+
+def latest_state(entry: Entry, entries: Sequence[Entry]) -> State | None:
+    """Where an entry's chain stands. A failed round leaves it where it was."""
+    while not (states := [paid.state for paid in entry.rounds if paid.state]):
+        if entry.start is None:
+            return None
+        entry = entries[entry.start]
+    return states[-1]
+
+
+def steps(entries: Sequence[Entry]) -> Iterator[tuple[Entry, State | None, State]]:
+    """Each successful round: its entry, the state before it, and the state after it."""
+    for entry in entries:
+        before = None if entry.start is None else latest_state(entries[entry.start], entries)
+        for paid in entry.rounds:
+            if paid.state:
+                yield entry, before, paid.state
+                before = paid.state
+
+
+@dataclass(frozen=True)
+class Point:
+    """The real run after one more evaluation's worth of rounds."""
+
+    spent: int
+    algorithm: str
+    value: float | None
+    """The mean objective of those rounds, unless they all failed."""
+    best: float | None
+
+
+def trajectory(entries: Sequence[Entry], study: Study, since: int = 0) -> list[Point]:
+    """Progress on the budget axis, the same for whole evaluations and for bare rounds."""
+    done = takewhile(lambda entry: entry.finished, entries)
+    rounds = [(entry.algorithm, paid.state) for entry in done for paid in entry.rounds]
+    better = min if study.objective.goal == "minimize" else max
+    points: list[Point] = []
+    best = None
+    for spent in range(since + study.rounds, len(rounds) + 1, study.rounds):
+        window = rounds[spent - study.rounds : spent]
+        values = [state[study.objective.name] for _, state in window if state]
+        value = _mean(values) if values else None
+        best = better((known for known in (best, value) if known is not None), default=None)
+        points.append(Point(spent, window[-1][0], value, best))
+    return points
+
+
+def _mean(values: Sequence[float]) -> float:
+    try:
+        return fmean(values)
+    except OverflowError:  # The sum of the largest floats is none, though their mean is.
+        return mean(values)

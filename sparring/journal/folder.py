@@ -1,0 +1,96 @@
+"""A run folder: held by one process at a time, and bound to one system."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from sparring import terminal
+from sparring.errors import InputError
+from sparring.journal.journal import Journal
+from sparring.study.spec import Study
+
+JOURNAL = "journal.sqlite"
+
+
+def run_folder(study: Study, out: Path | None) -> Path:
+    return (out or study.folder / "runs" / study.slug).resolve()
+
+
+@contextmanager
+def lock(folder: Path) -> Iterator[None]:
+    """Hold a folder, with a lock that the system lifts when its process dies."""
+    held = FileLock(folder / "journal.lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        held.acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"{folder} is in use by another sparring process. "
+            "Wait for it to finish, or choose another folder with --out."
+        ) from None
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(
+            f"{folder} cannot be a run folder: {error.strerror}. Choose another with --out."
+        ) from None
+    try:
+        yield
+    finally:
+        held.release()
+
+
+def existing_journal(folder: Path) -> Journal:
+    if not (folder / JOURNAL).exists():
+        raise InputError(
+            f"{folder} holds no run yet. Use `sparring run`, or name its folder with --out."
+        )
+    return Journal(folder / JOURNAL)
+
+
+def identity(study: Study) -> dict[str, Any]:
+    """All that gives a journalled evaluation its meaning, by its place in the study file."""
+    inputs = {
+        f"inputs.{name}": entry.model_dump(
+            mode="json", exclude={"description"}, exclude_defaults=True
+        )
+        for name, entry in study.inputs.items()
+    }
+    simulator = study.simulator and study.simulator.model_dump(
+        mode="json", exclude={"timeout", "cost"}, exclude_defaults=True
+    )
+    return inputs | {
+        "inputs": sorted(study.inputs),
+        "constraints": sorted("".join(text.split()) for text in study.constraints),
+        "objective": f"{study.objective.goal} {study.objective.name}",
+        "simulator": simulator,
+    }
+
+
+def refuse_changes(journal: Journal, facts: Mapping[str, Any]) -> bool:
+    """Whether the facts differ from the journal's, which is refused if it has results to lose."""
+    bound = journal.setting("identity") or {}
+    changes = "".join(
+        f"\n  {name}: was {bound[name]}, is now {fact}"
+        for name, fact in facts.items()
+        if bound.get(name, fact) != fact
+    )
+    if changes and journal.has_success():
+        raise InputError(
+            f"{journal.path.parent} holds evaluations of a study that has since changed:{changes}\n"
+            "Undo the change to go on with it, or start a new run in another folder with --out."
+        )
+    return bool(changes)
+
+
+def bind(journal: Journal, facts: Mapping[str, Any]) -> None:
+    """Hold a journal to the facts. Without a successful call, a change starts it afresh."""
+    if refuse_changes(journal, facts):
+        if journal.entries():
+            terminal.warn("The study has changed before any success. Earlier IDs are void.")
+        journal.forget_queries()
+        journal.forget_records()
+    bound = journal.setting("identity") or {}
+    if bound | dict(facts) != bound:
+        journal.set("identity", bound | dict(facts))

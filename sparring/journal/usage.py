@@ -1,0 +1,28 @@
+"""What the language model has cost."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from sparring.journal.journal import Journal
+
+
+@dataclass
+class Usage:
+    calls: int = 0
+    tokens_in: int = 0
+    tokens_out: int = 0
+    repaired: int = 0
+    refused: int = 0
+
+
+def usage(journal: Journal) -> dict[str, Usage]:
+    """The journalled replies, summed by role."""
+    roles: dict[str, Usage] = defaultdict(Usage)
+    for reply in journal.replies().values():
+        used = roles[reply.role]
+        used.calls += 1
+        used.tokens_in += reply.tokens_in
+        used.tokens_out += reply.tokens_out
+        used.repaired += reply.repaired
+        used.refused += reply.fault is not None
+    return dict(roles)

@@ -1,1 +1,0 @@
-"""The commands other than the three stages."""

@@ -1,0 +1,200 @@
+"""The real run, as a batch of one: it is rebuilt from the journal, and proposes into it."""
+
+from bisect import bisect
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from operator import attrgetter
+
+from sparring.algorithms.archive import Archive
+from sparring.algorithms.pilot import Pilot
+from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.selection.confirmation import Confirmation, largest_reserve, reserve
+from sparring.journal.journal import PROBE, Entry
+from sparring.journal.plan import CONFIRMATION, PILOT, Plan
+from sparring.pipeline.problems import real_problem
+from sparring.pipeline.setup.workspace import Workspace
+from sparring.pipeline.tensors import as_query, as_result
+from sparring.schedules.loop import Loop
+from sparring.schedules.schedule import Schedule
+from sparring.seeds import derive
+from sparring.simulators.protocol import Round
+from sparring.study.space.observations import Observations
+
+
+class Campaign:
+    archive: Archive
+    pending: list[Entry]
+    """The entries that the algorithm has not been told of."""
+    _loop: Loop
+    _phase: int
+    _told: int
+    _probes: list[int]
+    """Their IDs. They take from the budget, but repeat what is known, so no algorithm sees them."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.journal = workspace.journal
+        self.problem = real_problem(workspace)
+        self.plan = Plan.model_validate(self.journal.setting("plan") or {})
+        self.entries = self.journal.entries()
+        self._probes = [entry.id for entry in self.entries if entry.is_probe]
+        self._replay()
+
+    @property
+    def committed(self) -> int:
+        """The budget that is spent or pending."""
+        return self.archive.spent + sum(entry.cost for entry in self.pending)
+
+    @property
+    def paid(self) -> int:
+        """The rounds that have finished, those of an unfinished evaluation included."""
+        return sum(len(entry.rounds) for entry in self.entries)
+
+    def add_pilot(self, size: int) -> None:
+        self.plan.add_pilot(size)
+        self.save_plan()
+
+    def follow(self, schedule: Schedule, *, instead: bool = False) -> None:
+        """Add a schedule after the plan, or `instead` of its unspent part."""
+        if instead:
+            self.plan.cut(self._phase, self.committed)
+        if schedule.budget:
+            most = largest_reserve(self.problem, self.plan.budget + schedule.budget)
+            self.plan.extend(schedule, min(most, schedule.budget))
+        self.save_plan()
+
+    def propose(self, width: int) -> list[Entry]:
+        """Journal the next batch, of up to `width` asks. It is empty when the plan is done."""
+        batch: list[Entry] = []
+        while len({entry.leader for entry in batch}) < width:
+            if not (entries := self._ask()):
+                if self._waiting(batch) or not self._advance():
+                    break
+            elif entries[0].purpose == "estimate" and any(e.purpose != "estimate" for e in batch):
+                break  # The winner is not chosen before the results that could change it.
+            else:
+                batch += entries
+                self.entries += entries
+                self.pending += entries
+        self.journal.add_entries(batch)
+        return batch
+
+    def charge_probe(self, original: Entry, outcome: Round) -> bool:
+        """Journal a repeat of an entry's first round, if the budget has room for it."""
+        if self.committed >= self.workspace.study.budget:
+            return False
+        last, position = self.entries[-1], len(self.entries)
+        probe = replace(original, id=position, leader=position, evaluation=False, cost=1, rounds=[])
+        probe.phase, probe.algorithm, probe.purpose = last.phase, last.algorithm, PROBE
+        self.journal.add_entries([probe])
+        self.journal.add_round(probe, outcome)
+        self.entries.append(probe)
+        self.pending.append(probe)
+        self._probes.append(position)
+        return True
+
+    def absorb(self) -> None:
+        """Tell the algorithm of the asks that have finished, in the order in which it made them."""
+        if any(entry.id < self._told or entry.phase < self._phase for entry in self.pending):
+            # The algorithm has got ahead of a result: a later one came first, or a new phase began.
+            self._replay()
+            return
+        asks = [[*group] for _, group in groupby(self.pending, attrgetter("leader"))]
+        self.pending = []
+        for entries in asks:
+            if entries[0].phase > self._phase:
+                self._begin(entries[0].phase)
+            if all(entry.finished for entry in entries):
+                self._tell(entries)
+            else:
+                self.pending += entries
+
+    def finish(self) -> None:
+        self._loop.finish()
+
+    def _replay(self) -> None:
+        workspace = self.workspace
+        history = Observations.of(workspace.history, workspace.study, workspace.space)
+        self.archive = Archive.of(history, runs=1)
+        self.pending = [*self.entries]
+        self._loop = Loop(self.problem, self.archive, derive(workspace.seed, "real run"))
+        self._phase, self._told = -1, 0
+        self.absorb()
+
+    def _tell(self, entries: list[Entry]) -> None:
+        self._told += len(entries)
+        if entries[0].is_probe:
+            self.archive.spent += entries[0].cost
+        else:
+            study, space = self.workspace.study, self.problem.space
+            self._loop.tell([as_result(self._as_asked(entry), study, space) for entry in entries])
+
+    def _as_asked(self, entry: Entry) -> Entry:
+        """The entry with its start as a position among the archive's results."""
+        if entry.start is None:
+            return entry
+        return replace(entry, start=entry.start - bisect(self._probes, entry.start))
+
+    def _entry_id(self, position: int) -> int:
+        """The entry that is at this position among the archive's results."""
+        for probe in self._probes:
+            position += probe <= position
+        return position
+
+    def _waiting(self, batch: list[Entry]) -> bool:
+        """Whether an algorithm that asks for nothing needs results, rather than being done."""
+        if not self.pending:
+            return False
+        algorithm, until = self.plan.phases[self._phase]
+        if algorithm == CONFIRMATION and not batch:
+            return False  # By hand, more may be asked for than there is yet to confirm.
+        return self.problem.chain or self.committed < until
+
+    def _advance(self) -> bool:
+        """Move on in the plan, if there is more of it."""
+        if self._phase + 1 < len(self.plan.phases):
+            self._begin(self._phase + 1)
+        elif not self.plan.closed:
+            self.plan.close(reserve(self.problem, self.archive, self.plan.budget))
+            self.save_plan()
+        else:
+            return False
+        return True
+
+    def _begin(self, phase: int) -> None:
+        self._phase = phase
+        name, until = self.plan.phases[phase]
+        if name == PILOT:
+            self._loop.begin(partial(Pilot, until=until, seed=derive(self.workspace.seed, PILOT)))
+        elif name == CONFIRMATION:
+            self._loop.begin(partial(Confirmation, budget=until))
+        else:
+            self._loop.begin(ALGORITHMS[name])
+
+    def _ask(self) -> list[Entry]:
+        if self._phase < 0:
+            return []
+        pending = [as_query(self._as_asked(entry), self.problem.space) for entry in self.pending]
+        queries = self._loop.ask(self.plan.phases[self._phase].until, pending)
+        entries: list[Entry] = []
+        stream = leader = len(self.entries)
+        for position, query in enumerate(queries, start=leader):
+            stream = stream if query.twin else position
+            entry = Entry(
+                id=position,
+                leader=leader,
+                phase=self._phase,
+                algorithm=self.plan.phases[self._phase].algorithm,
+                purpose=query.purpose,
+                evaluation=query.rounds is None,
+                cost=self.problem.cost([query]),
+                start=None if query.start is None else self._entry_id(query.start),
+                seed=derive(self.workspace.seed, "query", stream),
+                design=self.problem.space.decode(query.design[0]),
+            )
+            entries.append(entry)
+        return entries
+
+    def save_plan(self) -> None:
+        self.journal.set("plan", self.plan.model_dump())

@@ -1,0 +1,129 @@
+"""An existing Dask cluster. It computes; the journal stays with this process."""
+
+import logging
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any
+from uuid import uuid4
+
+from sparring import terminal
+from sparring.algorithms.registry import ALGORITHMS
+from sparring.errors import InputError, Interrupted
+from sparring.schedules.batch import ReplicaBatch, Trace
+from sparring.schedules.schedule import Schedule
+from sparring.simulators import remote
+from sparring.simulators.outputs import failed
+from sparring.simulators.protocol import Round, Simulator, State
+from sparring.study.spec import Study
+
+PATIENCE_SECONDS = 15
+
+
+class Cluster:
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError(
+                '--cluster needs Dask. In a clone of sparring, run: pip install ".[cluster]"'
+            ) from None
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        self._address = address
+        self._batches: dict[ReplicaBatch, Any] = {}
+        try:
+            self._client = Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--cluster {address}: no Dask scheduler answers there ({error}). "
+                "Give the address that `dask scheduler` printed, such as tcp://127.0.0.1:8786."
+            ) from None
+
+    def close(self) -> None:
+        self._client.close()
+
+    def threads(self) -> int:
+        """How many tasks it can run now. An adaptive cluster has no worker until it has a task."""
+        with self._explained():
+            threads = sum(self._client.nthreads().values())
+        if not threads:
+            terminal.say(f"The cluster at {self._address} has no worker yet. Tasks wait for one.")
+        return threads
+
+    @contextmanager
+    def simulator(self, study: Study) -> Iterator[Simulator]:
+        """Dask gives a lost worker's round to another, with the same seed and at no charge."""
+        from distributed import KilledWorker
+
+        run, parcel = uuid4().hex, self._keep(remote.Parcel.of(study))
+
+        def call(state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+            receipt = ["sparring", run, uuid4().hex]
+
+            # Dask looks for its own keys and tasks inside containers, but not inside a closure.
+            def play(parcel: remote.Parcel) -> Round:
+                return _once(receipt, lambda: remote.play(run, parcel, state, design, seed))
+
+            with self._explained():
+                try:
+                    return self._client.submit(play, parcel, pure=False).result()
+                except KilledWorker:
+                    return failed("every worker of the cluster that ran this call died")
+                finally:
+                    self._client.set_metadata(receipt, None)
+
+        try:
+            yield remote.RemoteSimulator(call)
+        finally:
+            with suppress(Exception):  # The scheduler may be gone.
+                self._client.run(remote.release, run, on_error="ignore")
+                self._client.set_metadata(["sparring", run], None)
+
+    def run_batches(self, jobs: Sequence[tuple[ReplicaBatch, Schedule]]) -> list[Trace]:
+        """A batch is sent once, and the workers that hold it share its prefixes."""
+        names = {name for _, schedule in jobs for name, _ in schedule.phases}
+        if any(ALGORITHMS[name].on_request for name in names):
+            return [batch.run(schedule) for batch, schedule in jobs]  # Replies need the journal.
+        with self._explained():
+            self._batches |= {
+                batch: self._keep(batch) for batch in {*dict(jobs)} - {*self._batches}
+            }
+            futures = [
+                self._client.submit(_run_batch, self._batches[batch], schedule, pure=False)
+                for batch, schedule in jobs
+            ]
+            return self._client.gather(futures)
+
+    def _keep(self, value: object) -> Any:
+        """Put a value on the cluster as a task, which unlike scattered data outlives a worker."""
+        return self._client.submit(lambda: value, pure=False)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, CancelledError) as error:
+            raise Interrupted(f"the cluster at {self._address} is not working: {error}") from None
+
+
+def _once(receipt: list[str], play: Callable[[], Round]) -> Round:
+    """Leave a round with the scheduler: Dask runs a task again if its worker dies holding it."""
+    from distributed import get_client
+
+    client = get_client()
+    if kept := client.get_metadata(receipt, None):
+        paid: Round = pickle.loads(kept)
+    else:
+        paid = play()
+        client.set_metadata(receipt, pickle.dumps(paid))
+    return paid
+
+
+_racing = threading.Lock()
+
+
+def _run_batch(batch: ReplicaBatch, schedule: Schedule) -> Trace:
+    with _racing:  # DEAP draws from the process's one random stream.
+        return batch.run(schedule)

@@ -1,0 +1,60 @@
+"""The journal's entries, as the tensors that algorithms and replicas learn from."""
+
+import math
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+
+from sparring.algorithms.archive import Purpose, Query, QueryResult
+from sparring.journal.entries import as_row, steps
+from sparring.journal.journal import Entry
+from sparring.replicas.data import Transitions
+from sparring.simulators.states import numbers
+from sparring.study.limits import MAX_REAL
+from sparring.study.space.cube import Space
+from sparring.study.spec import Study
+
+
+def as_query(entry: Entry, space: Space) -> Query:
+    rounds = None if entry.evaluation else entry.cost
+    purpose = cast(Purpose, entry.purpose)
+    return Query(space.encode(entry.design)[None], rounds, entry.start, purpose=purpose)
+
+
+def as_result(entry: Entry, study: Study, space: Space) -> QueryResult:
+    """A finished entry, as the result of a batch of one run."""
+    sign, name = study.objective.sign, study.objective.name
+    losses = [sign * paid.state[name] if paid.state else math.nan for paid in entry.rounds]
+    reported = as_row(entry, study).internals
+    internals = [reported.get(name, math.nan) for name in study.internals]
+    report = next((paid.state for paid in reversed(entry.rounds) if paid.state), None)
+
+    def row(values: list[float]) -> torch.Tensor:
+        return torch.tensor([values], dtype=torch.float64, device=space.device)
+
+    return QueryResult.of(
+        as_query(entry, space),
+        row(losses).clamp(-MAX_REAL, MAX_REAL),
+        row(internals),
+        row([]),
+        report,
+    )
+
+
+def transitions(entries: Sequence[Entry], study: Study, space: Space) -> Transitions:
+    """The successful rounds of a chain, over the numbers that all its states have."""
+    designs = {entry.id: space.encode(entry.design) for entry in entries}
+    rounds = [
+        (entry, numbers(before or {}), numbers(after)) for entry, before, after in steps(entries)
+    ]
+    names = tuple(name for name in rounds[0][2] if all(name in after for *_, after in rounds))
+
+    def table(states: list[dict[str, float]]) -> torch.Tensor:
+        rows = [[state.get(name, math.nan) for name in names] for state in states]
+        return torch.tensor(rows, dtype=torch.float64, device=space.device)
+
+    before, after = table([state for _, state, _ in rounds]), table([state for *_, state in rounds])
+    x = torch.stack([designs[entry.id] for entry, *_ in rounds])
+    y = study.objective.sign * after[:, names.index(study.objective.name)]
+    return Transitions(x, before, after, y, names)

@@ -1,0 +1,144 @@
+"""What a journal holds at one moment, gathered for the report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+from sparring.errors import InputError
+from sparring.journal.entries import Point, evaluations, trajectory
+from sparring.journal.journal import Entry, Journal
+from sparring.journal.overlap import COUNT, not_journalled
+from sparring.journal.plan import Plan
+from sparring.journal.records import AnswerRecord, RaceRecord, ReplicasRecord
+from sparring.journal.usage import Usage, usage
+from sparring.pipeline.setup.workspace import AGENTS
+from sparring.study.history import Row, read_history
+from sparring.study.spec import Design, Study
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A part of the real run, whose best value is counted afresh, as a race's band is."""
+
+    race: RaceRecord | None
+    end: int
+    points: list[Point]
+
+
+@dataclass(frozen=True)
+class Findings:
+    study: Study
+    history: list[Row]
+    history_lost: bool
+    entries: list[Entry]
+    plan: Plan
+    fits: list[ReplicasRecord]
+    races: list[RaceRecord]
+    answer: AnswerRecord | None
+    usage: dict[str, Usage]
+    agents: str | None
+    """The agents' model, or "rules", if the simulator has agents."""
+    seed: int | None
+
+    @classmethod
+    def of(cls, study: Study, journal: Journal) -> Self:
+        bound = journal.setting("identity") or {}
+        try:
+            history = not_journalled(read_history(study)[0], study, journal)
+            lost = study.history is None and bool(journal.setting(COUNT))
+        except InputError:  # A paid run still gets its report.
+            history, lost = [], True
+        return cls(
+            study=study,
+            history=history,
+            history_lost=lost,
+            # The answer is read before the entries, so it is never ahead of them in a live run.
+            answer=journal.latest(AnswerRecord),
+            entries=journal.entries(),
+            plan=Plan.model_validate(journal.setting("plan") or {}),
+            fits=journal.records(ReplicasRecord),
+            races=journal.records(RaceRecord),
+            usage=usage(journal),
+            agents=bound.get(AGENTS),
+            seed=bound.get("--seed"),
+        )
+
+    @cached_property
+    def spent(self) -> int:
+        return sum(len(entry.rounds) for entry in self.entries)
+
+    @property
+    def budget(self) -> int:
+        """The run's own, which a flag may have set, once it has a schedule."""
+        return self.plan.budget if self.plan.shares else max(self.study.budget, self.spent)
+
+    @property
+    def unit(self) -> str:
+        return "rounds" if self.study.chain else "evaluations"
+
+    @property
+    def finished(self) -> bool:
+        return self.answer is not None and self.answer.spent == self.spent >= self.budget
+
+    @cached_property
+    def errors(self) -> list[str]:
+        """One for each round that failed."""
+        rounds = (paid for entry in self.entries for paid in entry.rounds)
+        return [paid.error or "" for paid in rounds if paid.state is None]
+
+    @cached_property
+    def evaluations(self) -> list[Row]:
+        return evaluations(self.entries, self.study)
+
+    def best(self, rows: Sequence[Row]) -> Row | None:
+        sign = self.study.objective.sign
+        scored = [row for row in rows if row.value is not None]
+        return min(scored, key=lambda row: sign * (row.value or 0), default=None)
+
+    @cached_property
+    def design(self) -> Design | None:
+        """The recommendation; or else the best evaluation yet; or else where a chain stands."""
+        if self.answer:
+            return self.answer.design
+        if row := self.best(self.evaluations):
+            return row.design
+        visited = [e.design for e in self.entries if any(paid.state for paid in e.rounds)]
+        return visited[-1] if visited else None
+
+    @cached_property
+    def followed(self) -> list[RaceRecord]:
+        """The races whose winners the real run took up, in order."""
+        # The plan names only its present race. An earlier one has left its ends among the phases.
+        ends = set() if self.plan.requested else {0, *(phase.until for phase in self.plan.phases)}
+        taken = {
+            race.start: race
+            for race in self.races
+            if race.replan
+            or race.id == self.plan.race
+            or {race.start, race.start + race.budget} <= ends
+        }
+        return [taken[start] for start in sorted(taken)]
+
+    @property
+    def shown_races(self) -> list[RaceRecord]:
+        return self.followed or self.races[-1:]
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        """The real run, cut where a race took over. Before it begins, a race is its forecast."""
+        races = self.followed if self.plan.shares else self.races[-1:]
+        by_start = {race.start: race for race in races if race.start < self.budget}
+        stretches = []
+        for start, end in pairwise(sorted({0, *by_start, self.budget})):
+            since = trajectory(self.entries, self.study, since=start)
+            points = [point for point in since if point.spent <= end]
+            stretches.append(Stretch(by_start.get(start), end, points))
+        return stretches
+
+
+def phases(schedule: str) -> list[tuple[str, int]]:
+    """A journalled schedule, whose algorithms need not be known to this version."""
+    parts = (part.rpartition(":") for part in schedule.split(","))
+    return [(algorithm, int(size)) for algorithm, _, size in parts]

@@ -1,0 +1,80 @@
+"""Fill the report's page from a journal."""
+
+from collections import Counter
+from pathlib import Path
+from uuid import uuid4
+
+import jinja2
+
+from sparring import terminal
+from sparring.journal.journal import Journal
+from sparring.report.drawing import as_svg, house_style, looks
+from sparring.report.effects import estimate_effects
+from sparring.report.findings import Findings, phases
+from sparring.report.panels import MOST_PANELS, draw_effects
+from sparring.report.progress import draw_progress
+from sparring.report.replicas import MOST_EDGES, draw_predictions, draw_skeletons, votes
+from sparring.study.spec import Study
+from sparring.tracking.tracked import REPORT
+
+
+def write_report(study: Study, journal: Journal) -> Path:
+    """Write the report beside the journal. It takes no lock, so a run may be going on."""
+    page = _page(Findings.of(study, journal))
+    path = journal.path.with_name(REPORT)
+    draft = path.with_name(f".{uuid4().hex}.html")
+    try:
+        draft.write_text(page, encoding="utf-8", errors="replace")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return path
+
+
+def _page(findings: Findings) -> str:
+    study, effects = findings.study, estimate_effects(findings)
+    fit = findings.fits[-1] if findings.fits else None
+    spending: Counter[str] = Counter()
+    for entry in findings.entries:
+        spending[entry.algorithm] += len(entry.rounds)
+    raced = {k: v.score.mean for race in findings.shown_races for k, v in race.schedules.items()}
+    ranked = sorted(raced, key=raced.__getitem__, reverse=True)
+    palette = looks([*spending, *(name for schedule in ranked for name, _ in phases(schedule))])
+    with house_style():
+        figures = {
+            "progress": draw_progress(findings, palette),
+            "effects": effects and draw_effects(effects, study),
+            "skeletons": fit and draw_skeletons(fit),
+            "predictions": fit and draw_predictions(fit, study.objective.name),
+        }
+        pictures = {name: figure and as_svg(figure) for name, figure in figures.items()}
+    return _template().render(
+        run=findings,
+        study=study,
+        effects=effects,
+        fit=fit,
+        votes=fit and [*votes(fit).values()],
+        spending=+spending,
+        errors=Counter(error.strip().rpartition("\n")[2] for error in findings.errors),
+        looks=palette,
+        pictures=pictures,
+    )
+
+
+def _template() -> jinja2.Template:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("sparring.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"number": _number, "count": "{:,}".format, "phases": phases}
+    return templates.get_template(
+        "page.html.jinja", globals={"most_panels": MOST_PANELS, "most_edges": MOST_EDGES}
+    )
+
+
+def _number(value: object, margin: float = 0) -> str:
+    """A real to the digits that matter, and any other value as it is."""
+    return terminal.number(value, margin) if isinstance(value, float) else str(value)
