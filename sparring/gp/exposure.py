@@ -22,6 +22,8 @@ EVEN, BY_RATE, BY_SIZE = 0.4, 0.4, 0.2
 """The prior probabilities that nothing depends on the design, that the rate does, and the size."""
 SCATTER, SCATTER_FREEDOM = 0.3, 2
 """The prior's standard deviation of the log sizes, and how many shocks it is worth."""
+EXTRAPOLATION = 2
+"""No design is expected to have shocks of more than this multiple of the largest seen."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Exposure:
         flat = torch.ones_like(shapes)
         rate, size = torch.cat([flat[:1], shapes, flat]), torch.cat([flat[:1], flat, shapes])
         rate = rate / rate[:, used].sum(1, keepdim=True)
+        size = size.minimum(EXTRAPOLATION * size[:, struck].amax(1, keepdim=True))
         size = size / size[:, struck].mean(1, keepdim=True)
 
         logs = (excess[struck].abs() / size[:, struck]).log()

@@ -83,3 +83,10 @@ def test_exposure_follows_the_design(by):
     excess = 10 * (chance < 0.3 * risk) if by == "rate" else 20 * risk * (chance < 0.15)
     mean = Exposure.fit(x, x[:, 0], excess.double()).mean
     assert (mean - 3 * risk).abs().mean() < 0.4  # A constant would miss by 0.75.
+
+
+def test_sizes_are_not_extrapolated_far_beyond_those_seen():
+    x = torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
+    x[1:3] = 0.7001
+    exposure = Exposure.fit(x, x[:, 0], 50.0 * (x[:, 0] == 0.7001))
+    assert (exposure.shares[exposure.weights > 0] <= 1).all()
