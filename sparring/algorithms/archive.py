@@ -69,7 +69,7 @@ class Archive:
     """Every evaluation so far, history first. It is the whole hand-off between algorithms."""
 
     x: Tensor
-    """`runs × n × d`. Rows of history may lie outside the space."""
+    """`runs × n × d`. Dataset of history may lie outside the space."""
     y: Tensor
     """`runs × n` losses, NaN where the evaluation failed."""
     internals: Tensor

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import torch
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.trajectories import DriftMonitor
 
 HOLDS = (1, 4, 1, 2, 8, 2)
 """Rounds spent at each design in turn: short holds show its first effect, and long ones memory."""
 
 
-class Pilot(Algorithm):
+class Pilot(BatchAlgorithm):
     """Sobol points, until `until` rounds are spent. A chain visits them along a trajectory."""
 
     def __init__(self, problem: Problem, archive: Archive, until: int, seed: int) -> None:

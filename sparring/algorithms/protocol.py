@@ -53,7 +53,7 @@ class Problem:
         return vars(self) | {"llm": None}
 
 
-class Algorithm(ABC):
+class BatchAlgorithm(ABC):
     """An ask/tell optimiser over a batch of independent runs.
 
     It owns no loop, budget or simulator, and it starts from whatever the archive holds, which may

@@ -18,10 +18,10 @@ from sparring.algorithms.llm.solver import LLMSolver
 from sparring.algorithms.llm.solver_cot import ReasoningLLMSolver
 from sparring.algorithms.population.ga import GeneticAlgorithm
 from sparring.algorithms.population.pso import ParticleSwarm
-from sparring.algorithms.protocol import Algorithm
+from sparring.algorithms.protocol import BatchAlgorithm
 from sparring.algorithms.random import RandomSearch
 
-ALGORITHMS: dict[str, type[Algorithm]] = {
+ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
     "random": RandomSearch,
     "bo-ei": ExpectedImprovementBO,
     "bo-ucb": ConfidenceBoundBO,

@@ -1,4 +1,4 @@
-"""A Gaussian process that keeps up with a growing archive, as cheaply as the problem allows."""
+"""The Gaussian process of a growing archive: refitted in a real run, and updated in a race."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -104,7 +104,7 @@ class DriftMonitor:
         self._restart()
 
     @property
-    def in_doubt(self) -> bool:
+    def provisional(self) -> bool:
         """Whether the next fresh start could withdraw the alarm."""
         return self._suspect is not None
 

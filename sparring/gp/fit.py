@@ -1,4 +1,4 @@
-"""Fit a Gaussian process to each run of a batch. A fit never raises."""
+"""Fit a Gaussian process to each run of a batch, by MAP estimation. A fit never raises."""
 
 from dataclasses import dataclass, replace
 
@@ -86,16 +86,18 @@ class GP:
         return mean.to(self.dtype), variance.to(self.dtype)
 
 
-def fit_gp(x: Tensor, y: Tensor, effort: FitSettings = THOROUGH, start: Kernel | None = None) -> GP:
+def fit_gp(
+    x: Tensor, y: Tensor, settings: FitSettings = THOROUGH, start: Kernel | None = None
+) -> GP:
     """Fit features `runs × n × f` to values `runs × n`, where NaN marks a row to ignore.
 
-    The hyperparameters are the most probable ones that `effort` finds, from `start` if given.
+    The hyperparameters are the most probable ones that are found, from `start` if given.
     """
     x, values = usable(x, y)
-    rows = choose_rows(x, values, effort.rows)
+    rows = choose_rows(x, values, settings.rows)
     scaling, values = standardise(values.gather(1, rows))
     chosen, values = take(x, rows), values.to(x.dtype)
-    kernel = _tune(chosen, values, effort, start)
+    kernel = _tune(chosen, values, settings, start)
     return GP(Posterior.of(kernel, chosen, values), scaling, x, rows, y.dtype)
 
 
@@ -106,17 +108,17 @@ def usable(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return x.nan_to_num(0, 0, 0), y.masked_fill(~(y + x.sum(-1)).isfinite(), torch.nan)
 
 
-def _tune(x: Tensor, y: Tensor, effort: FitSettings, start: Kernel | None) -> Kernel:
+def _tune(x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None) -> Kernel:
     """Climb the evidence from every start in one batch, and keep each run's best."""
     runs = len(y)
-    starts = [start] if start else [Kernel.typical(x, noise) for noise in effort.starts]
-    rows = choose_rows(x, y, effort.tuning_rows)
+    starts = [start] if start else [Kernel.typical(x, noise) for noise in settings.starts]
+    rows = choose_rows(x, y, settings.tuning_rows)
     x, y = take(x, rows).repeat(len(starts), 1, 1), y.gather(1, rows).repeat(len(starts), 1)
     logs = ascend(
         gradient=lambda logs: Posterior.of(Kernel(logs), x, y).evidence_gradient(),
         start=torch.cat([kernel.logs for kernel in starts]),
         project=lambda logs: Kernel(logs).bounded().logs,
-        steps=effort.steps,
+        steps=settings.steps,
         first_step=0.15 if start else 0.4,
     )
     if len(starts) == 1:

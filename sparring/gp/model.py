@@ -29,10 +29,10 @@ class MarginalModel(Model):
         return self._posterior.predict(x)
 
 
-class RevisionModel(MarginalModel):
-    """Where the mean at a point could stand after one more evaluation there.
+class PreposteriorModel(MarginalModel):
+    """The distribution of the posterior mean at a point after one more evaluation there.
 
-    Doubt that is small beside the noise cannot be cleared by one evaluation, so it counts for
+    Variance that is small beside the noise is hardly reduced by one evaluation, so it counts for
     little, as in the knowledge gradient (Frazier, Powell and Dayanik, 2008).
     """
 

@@ -1,6 +1,6 @@
 """Gaussian processes composed through a graph (Astudillo and Frazier, 2021).
 
-Variables are numbered: the f features of a design, and then the k internals.
+ForwardPass are numbered: the f features of a design, and then the k internals.
 """
 
 import math
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sparring.gp.additive import AdditiveKernel
 from sparring.gp.kernel import Kernel
-from sparring.gp.node import Node, Tuning
+from sparring.gp.node import NodeGP, Tuning
 from sparring.gp.scaling import Scaling, winsorise
 
 RIDGE = 1e-3
@@ -45,7 +45,7 @@ class Structure:
         return [parent for parent in self.parents if parent in effects]
 
 
-class Variables:
+class ForwardPass:
     """What a pass through the graph has found so far, each `runs × draws × m`.
 
     A variable that is the same in every draw has one.
@@ -65,7 +65,7 @@ class Variables:
         """`runs × draws × m × len(numbers)` features."""
         return torch.stack(torch.broadcast_tensors(*(self.features[at] for at in numbers)), -1)
 
-    def record(self, layer: Layer, node: Node, levels: Tensor) -> None:
+    def record(self, layer: Layer, node: NodeGP, levels: Tensor) -> None:
         """Take `runs · nodes × draws × m` levels as the layer's."""
         values = node.values(levels)
         for known, new in (self.values, values), (self.features, 0.5 + levels / math.sqrt(12)):
@@ -74,7 +74,7 @@ class Variables:
 
 
 @dataclass(frozen=True)
-class Total:
+class LinearTerm:
     """The part of the loss that is a weighted sum of internals, as a total of costs is wholly."""
 
     slopes: dict[int, Tensor]
@@ -99,14 +99,14 @@ class Total:
         slopes = (weights * spreads[:, -1:] / spreads[:, :-1])[..., None].unbind(1)
         return cls(dict(zip(parents, slopes, strict=True)), residuals * leverage / (1 - leverage))
 
-    def __call__(self, variables: Variables) -> Tensor:
+    def __call__(self, variables: ForwardPass) -> Tensor:
         """`runs × draws × m`, or what broadcasts to it."""
         terms = (slope * variables.values[at] for at, slope in self.slopes.items())
         return sum(terms, self.optimism.new_zeros(len(self.optimism), 1, 1))
 
 
 @dataclass(frozen=True)
-class Rows:
+class Dataset:
     """Evaluations. NaN marks a loss that failed, or an internal that was not reported."""
 
     x: Tensor
@@ -122,29 +122,33 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Network:
+class FunctionNetwork:
+    """A Gaussian process for each reported internal, and an additive one for the loss."""
+
     structure: Structure
-    nodes: tuple[Node, ...]
+    nodes: tuple[NodeGP, ...]
     """One for each layer."""
-    total: Total
-    rest: Node
+    total: LinearTerm
+    rest: NodeGP
     """What the total leaves of the loss."""
 
     @classmethod
-    def fit(cls, structure: Structure, rows: Rows, tuning: Tuning) -> Self:
-        def fit_layer(_: int, causes: Tensor, values: Tensor) -> Node:
-            return Node.fit(Kernel.typical(causes), causes, values, tuning)
+    def fit(cls, structure: Structure, rows: Dataset, tuning: Tuning) -> Self:
+        def fit_layer(_: int, causes: Tensor, values: Tensor) -> NodeGP:
+            return NodeGP.fit(Kernel.typical(causes), causes, values, tuning)
 
         nodes, variables = _learn(structure, rows, fit_layer)
         linear = structure.reported_parents
-        total = Total.fit(dict(zip(linear, rows.reported(linear).unbind(1), strict=True)), rows.y)
+        total = LinearTerm.fit(
+            dict(zip(linear, rows.reported(linear).unbind(1), strict=True)), rows.y
+        )
         causes = variables.stacked(structure.parents)[:, 0]
         groups = [[structure.parents.index(at) for at in group] for group in structure.groups]
         kernel = AdditiveKernel.over(groups, causes)
-        rest = Node.fit(kernel, causes, rows.y - total(variables)[:, 0], tuning)
+        rest = NodeGP.fit(kernel, causes, rows.y - total(variables)[:, 0], tuning)
         return cls(structure, nodes, total, rest)
 
-    def extended(self, rows: Rows) -> Self:
+    def extended(self, rows: Dataset) -> Self:
         """Given more rows, at the same hyperparameters, scales and total."""
         nodes, variables = _learn(
             self.structure, rows, lambda at, causes, values: self.nodes[at].extended(causes, values)
@@ -153,52 +157,54 @@ class Network:
         rest = self.rest.extended(causes, rows.y - self.total(variables)[:, 0])
         return replace(self, nodes=nodes, rest=rest)
 
-    def held_out(self, rows: Rows) -> Tensor:
+    def held_out(self, rows: Dataset) -> Tensor:
         """`runs × n`: each fitted row's loss from its design alone, by the other rows."""
-        variables = Variables(rows.x)
+        variables = ForwardPass(rows.x)
         for layer, node in zip(self.structure.layers, self.nodes, strict=True):
             variables.record(layer, node, node.held_out(variables.causes(layer)[:, 0])[:, None])
         rest = self.rest.held_out(variables.stacked(self.structure.parents)[:, 0])
         return self.total(variables)[:, 0] - self.total.optimism + self.rest.values(rest)
 
-    def expected(self, x: Tensor) -> Rows:
+    def expected(self, x: Tensor) -> Dataset:
         """What the designs `runs × m × f` would report, if every node met its mean."""
         variables, mean, _ = self._propagate(x, None, coarse=True)
         loss = self.total(variables)[:, 0] + self.rest.values(mean[:, 0])
         unknown = torch.full_like(loss[:, None], torch.nan)
         numbers = range(x.shape[-1], max([x.shape[-1], *variables.values]) + 1)
-        return Rows(x, torch.cat([variables.values.get(at, unknown) for at in numbers], 1).mT, loss)
+        return Dataset(
+            x, torch.cat([variables.values.get(at, unknown) for at in numbers], 1).mT, loss
+        )
 
-    def log_improvement(self, x: Tensor, target: Tensor, shocks: Tensor, coarse: bool) -> Tensor:
+    def log_improvement(self, x: Tensor, target: Tensor, samples: Tensor, coarse: bool) -> Tensor:
         """`runs × m`: the log of the expected improvement on `target` (`runs × 1`), in levels.
 
-        The internals are drawn by `shocks` (`runs × variables × draws`), and
+        The internals are drawn from standard normal `samples` (`runs × variables × draws`), and
         the last node is integrated exactly. If `coarse`, each process is asked only at the mean of
-        its parents' draws, so that their doubt reaches the loss through the total alone.
+        its parents' draws, so that their variance reaches the loss through the total alone.
         """
-        variables, mean, sd = self._propagate(x, shocks, coarse)
+        variables, mean, sd = self._propagate(x, samples, coarse)
         room = target[..., None] - self.total(variables)
         z = (self.rest.warp.apply(room.flatten(1)).view(room.shape) - mean) / sd
-        return (sd.log() + _log_gain(z)).logsumexp(1).to(x)
+        return (sd.log() + _log_expected_improvement(z)).logsumexp(1).to(x)
 
     def _propagate(
-        self, x: Tensor, shocks: Tensor | None, coarse: bool
-    ) -> tuple[Variables, Tensor, Tensor]:
+        self, x: Tensor, samples: Tensor | None, coarse: bool
+    ) -> tuple[ForwardPass, Tensor, Tensor]:
         """The internals, and the mean and standard deviation of the last node's level."""
-        variables = Variables(x)
+        variables = ForwardPass(x)
         for layer, node in zip(self.structure.layers, self.nodes, strict=True):
             levels, sd = _predict(node, variables.causes(layer), coarse)
-            if shocks is not None:
-                levels = levels + sd * shocks[:, list(layer.effects)].flatten(0, 1)[..., None]
+            if samples is not None:
+                levels = levels + sd * samples[:, list(layer.effects)].flatten(0, 1)[..., None]
             variables.record(layer, node, levels)
         return variables, *_predict(self.rest, variables.stacked(self.structure.parents), coarse)
 
 
 def _learn(
-    structure: Structure, rows: Rows, learn: Callable[[int, Tensor, Tensor], Node]
-) -> tuple[tuple[Node, ...], Variables]:
+    structure: Structure, rows: Dataset, learn: Callable[[int, Tensor, Tensor], NodeGP]
+) -> tuple[tuple[NodeGP, ...], ForwardPass]:
     """Each layer's node in turn. Where an internal is missing, its children see its prediction."""
-    variables, nodes = Variables(rows.x), []
+    variables, nodes = ForwardPass(rows.x), []
     for at, layer in enumerate(structure.layers):
         causes, values = variables.causes(layer)[:, 0], rows.reported(layer.effects).flatten(0, 1)
         nodes.append(node := learn(at, causes, values))
@@ -209,14 +215,14 @@ def _learn(
     return tuple(nodes), variables
 
 
-def _predict(node: Node, causes: Tensor, coarse: bool) -> tuple[Tensor, Tensor]:
+def _predict(node: NodeGP, causes: Tensor, coarse: bool) -> tuple[Tensor, Tensor]:
     """The level's mean and standard deviation at `batch × draws × m × parents`."""
     causes = causes.mean(1, keepdim=True) if coarse else causes
     mean, variance = node.posterior.predict(causes.flatten(1, 2))
     return mean.view(causes.shape[:3]), variance.sqrt().view(causes.shape[:3])
 
 
-def _log_gain(z: Tensor) -> Tensor:
+def _log_expected_improvement(z: Tensor) -> Tensor:
     """log E max(z + ε, 0) for a standard normal ε, by its asymptote where that underflows."""
     log_density = -(z.square() + math.log(2 * math.pi)) / 2
     exact = (log_density.exp() + z * torch.special.ndtr(z)).log()

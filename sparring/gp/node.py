@@ -14,7 +14,7 @@ from sparring.gp.subset import choose_rows, take
 from sparring.gp.warping import BENDS, Warp
 
 FURTHEST = 8.0
-"""In levels. A value beyond this waits for the next fit to be taken at its word."""
+"""In levels. A value beyond this is clamped until the next fit."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Node:
-    """A fit of levels. Its rows are those that it was given, in their order."""
+class NodeGP:
+    """A warped GP (Snelson et al., 2003) on all its rows. A level is a value after the warp."""
 
     posterior: Posterior
     warp: Warp

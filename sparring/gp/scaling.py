@@ -1,4 +1,4 @@
-"""Bring values of any size, offset or outlandishness to the scale that the prior assumes."""
+"""Winsorise and standardise values, to bring them to the scale that the prior assumes."""
 
 from dataclasses import dataclass
 from typing import Self

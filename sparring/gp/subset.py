@@ -1,4 +1,4 @@
-"""Choose the rows that a Gaussian process conditions on, so that its cost stays bounded."""
+"""The subset-of-data approximation, which bounds the cost of a Gaussian process."""
 
 import math
 

@@ -55,22 +55,24 @@ class Warp(Scaling):
         return self.rate / (self.spread * (1 + (self.rate * (y - self.lowest)).relu()))
 
 
-def fit_warped(x: Tensor, y: Tensor, effort: FitSettings, start: Kernel | None = None) -> GP:
+def fit_warped(x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None = None) -> GP:
     """As `fit_gp`, but with a `TrendKernel`, and a `Warp` for its scaling."""
     x, values = usable(x, y)
-    rows = choose_rows(x, values, effort.rows)
+    rows = choose_rows(x, values, settings.rows)
     chosen, values = take(x, rows), values.gather(1, rows).double()
     values = winsorise(values).masked_fill(standardise(values)[1].isnan(), torch.nan)
-    few = choose_rows(chosen, values, effort.tuning_rows)
-    kernel, bend = _tune(take(chosen, few), values.gather(1, few), effort, start)
+    few = choose_rows(chosen, values, settings.tuning_rows)
+    kernel, bend = _tune(take(chosen, few), values.gather(1, few), settings, start)
     warp = Warp.bent(values, bend)
     return GP(Posterior.of(kernel, chosen, warp.apply(values).to(x.dtype)), warp, x, rows, y.dtype)
 
 
-def _tune(x: Tensor, y: Tensor, effort: FitSettings, start: Kernel | None) -> tuple[Kernel, Tensor]:
+def _tune(
+    x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None
+) -> tuple[Kernel, Tensor]:
     """The kernel and the bend `runs × 1`. Each step of the climb takes the likeliest warp."""
     runs = len(y)
-    starts = [start] if start else [TrendKernel.typical(x, noise) for noise in effort.starts]
+    starts = [start] if start else [TrendKernel.typical(x, noise) for noise in settings.starts]
     x, y, bends = x.repeat(len(starts), 1, 1), y.repeat(len(starts), 1), y.new_tensor(BENDS)
     copies = y.repeat_interleave(len(BENDS), dim=0)
     warps = Warp.bent(copies, bends.repeat(len(y))[:, None])
@@ -87,7 +89,7 @@ def _tune(x: Tensor, y: Tensor, effort: FitSettings, start: Kernel | None) -> tu
         gradient=lambda logs: likeliest(logs)[0].evidence_gradient(),
         start=torch.cat([kernel.logs for kernel in starts]),
         project=lambda logs: TrendKernel(logs).bounded().logs,
-        steps=effort.steps,
+        steps=settings.steps,
         first_step=0.15 if start else 0.4,
     )
     posterior, choice = likeliest(logs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.replicas.em.network import Network
+from sparring.replicas.em.network import MixtureNetwork
 
 LONGEST_SETTLING = 100
 SETTLED = 0.01
@@ -15,7 +15,7 @@ NOISY_ROUNDS = 12
 
 
 def roll_out(
-    network: Network, weights: Tensor, features: Tensor, state: Tensor, shocks: Tensor
+    network: MixtureNetwork, weights: Tensor, features: Tensor, state: Tensor, shocks: Tensor
 ) -> Tensor:
     """Levels `n × rounds × (s + 1)`, the state and then the loss, under `shocks[n, rounds, s]`."""
     rounds = []
@@ -36,7 +36,12 @@ class Dynamics:
 
     @classmethod
     def measure(
-        cls, network: Network, weights: Tensor, features: Tensor, start: Tensor, shocks: Tensor
+        cls,
+        network: MixtureNetwork,
+        weights: Tensor,
+        features: Tensor,
+        start: Tensor,
+        shocks: Tensor,
     ) -> "Dynamics":
         """See how long the chain takes to settle without noise, at some of `features[n, f]`."""
         features = features[:PROBES]
@@ -48,7 +53,7 @@ class Dynamics:
         unsettled = (path[..., -1] - path[:, -1:, -1]).abs().mean(0) > SETTLED
         return cls(start, int(unsettled.sum()) + 1, shocks - shocks.mean(0))
 
-    def steady_state(self, network: Network, weights: Tensor, features: Tensor) -> Tensor:
+    def steady_state(self, network: MixtureNetwork, weights: Tensor, features: Tensor) -> Tensor:
         """Levels `n × s`: where the chain settles without noise."""
         n = len(features)
         state, calm = self.start.expand(n, -1), self.start.new_zeros(n, 1, len(self.start))
@@ -56,7 +61,7 @@ class Dynamics:
             state = roll_out(network, weights, features, state, calm)[:, 0, :-1]
         return state
 
-    def steady_losses(self, network: Network, weights: Tensor, features: Tensor) -> Tensor:
+    def steady_losses(self, network: MixtureNetwork, weights: Tensor, features: Tensor) -> Tensor:
         """Levels `n × samples` of the long-run loss: settle, then take two antithetic paths."""
         n, state = len(features), self.steady_state(network, weights, features)
         paths = [

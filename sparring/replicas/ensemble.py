@@ -1,4 +1,4 @@
-"""The fitted ensemble: how far to trust it, and the family of replicas that it spans."""
+"""The fitted ensemble: its held-out accuracy, and the family of replicas that it spans."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -11,7 +11,7 @@ from torch import Tensor
 from sparring.errors import InputError
 from sparring.replicas import storage
 from sparring.replicas.dynamics import Dynamics
-from sparring.replicas.em.network import Layer, Network
+from sparring.replicas.em.network import DenseLayer, MixtureNetwork
 from sparring.replicas.em.scales import Scale
 from sparring.replicas.noise import Noise
 from sparring.replicas.replica import Model, Readout, Replica
@@ -90,9 +90,9 @@ def _outline(space: Space) -> dict[str, Any]:
 
 
 def _model(tree: dict[str, Any]) -> Model:
-    layers = [Layer(**layer) for layer in tree["network"]["layers"]]
+    layers = [DenseLayer(**layer) for layer in tree["network"]["layers"]]
     return Model(
-        Network(layers, tree["network"]["outputs"]),
+        MixtureNetwork(layers, tree["network"]["outputs"]),
         Scale(**tree["scale"]),
         Noise(**tree["noise"]),
         Roughness(**tree["roughness"]),

@@ -12,7 +12,7 @@ from sparring.replicas.dynamics import NOISY_ROUNDS, Dynamics
 from sparring.replicas.em import chains, validation
 from sparring.replicas.em.network import merge
 from sparring.replicas.em.scales import Scale
-from sparring.replicas.em.table import Table, centred_features, tabulate, usable_rows, wire
+from sparring.replicas.em.table import DataTable, centred_features, tabulate, usable_rows, wire
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.noise import separate
 from sparring.replicas.replica import Model, Readout
@@ -81,7 +81,7 @@ def fit_ensemble(
 def _assemble(
     study: Study,
     space: Space,
-    table: Table,
+    table: DataTable,
     chosen: validation.Selection,
     gp_noise: float,
     start: Tensor | None,
@@ -104,7 +104,7 @@ def _assemble(
     return Model(network, table.scale, noise, roughness, _readout(study, table), dynamics)
 
 
-def _gp_r2(table: Table, predicted_levels: Tensor, observed: Tensor) -> float:
+def _gp_r2(table: DataTable, predicted_levels: Tensor, observed: Tensor) -> float:
     """A plain GP takes no logarithm, so where the replicas do it is fitted again without."""
     plain = Scale.of(table.losses)
     if plain != table.scale:
@@ -112,7 +112,7 @@ def _gp_r2(table: Table, predicted_levels: Tensor, observed: Tensor) -> float:
     return validation.r_squared(plain.values(predicted_levels), observed)
 
 
-def _readout(study: Study, table: Table) -> Readout:
+def _readout(study: Study, table: DataTable) -> Readout:
     places = {name: index for index, name in enumerate(table.columns)}
     scales = [table.columns.get(name, Scale(math.nan, 0.0)) for name in study.internals]
     return Readout(
@@ -122,7 +122,7 @@ def _readout(study: Study, table: Table) -> Readout:
     )
 
 
-def _typical_noise(model: Model, table: Table, weights: Tensor, rng: torch.Generator) -> float:
+def _typical_noise(model: Model, table: DataTable, weights: Tensor, rng: torch.Generator) -> float:
     """The median over the rows of the loss's standard deviation, with what the state's adds."""
     draws = model.noise.draw(len(table), 32, rng)
     given = table.given[:, None].expand(-1, 32, -1)

@@ -1,4 +1,4 @@
-"""The system's noise: told apart from misfit, and replayed with its own tails."""
+"""The system's noise: separated from misfit, and drawn by a smoothed residual bootstrap."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.replicas.em.table import Table
+from sparring.replicas.em.table import DataTable
 
 SMOOTHING = 0.3
 """The part of a draw, by standard deviation, that is Gaussian and not a resampled residual."""
@@ -39,7 +39,9 @@ class Noise:
         return (self.tilt * levels.clamp(self.low, self.high)).exp()
 
 
-def separate(table: Table, residuals: Tensor, by_gp: float, *, chain: bool) -> tuple[Noise, float]:
+def separate(
+    table: DataTable, residuals: Tensor, by_gp: float, *, chain: bool
+) -> tuple[Noise, float]:
     """The noise, and the standard deviation of the misfit that is left in the loss.
 
     `residuals[2, n, measured]` are held out and in sample. The first overstate the noise and the

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sparring.replicas.dynamics import Dynamics, roll_out
-from sparring.replicas.em.network import Network
+from sparring.replicas.em.network import MixtureNetwork
 from sparring.replicas.em.scales import Scale
 from sparring.replicas.em.table import centred_features
 from sparring.replicas.noise import Noise
@@ -34,9 +34,9 @@ class Readout:
 
 @dataclass(frozen=True)
 class Model:
-    """All that was learned of the system."""
+    """The fitted mechanisms, with the noise, discrepancy and dynamics around them."""
 
-    network: Network
+    network: MixtureNetwork
     scale: Scale
     noise: Noise
     roughness: Roughness

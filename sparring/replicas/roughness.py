@@ -1,4 +1,4 @@
-"""What the fit missed, invented anew for each replica.
+"""Model discrepancy: a random field for each replica, which stands for what the fit missed.
 
 A fit to a few dozen rows is smoother than the system, which flatters model-based search. So each
 replica adds a random field as large as the held-out misfit, of two kinds of term that Bayesian
@@ -106,7 +106,7 @@ class Roughness:
     def matching(
         cls, misfit: float, features: Tensor, residuals: Tensor, noise: Tensor
     ) -> "Roughness":
-        """Of the size at which a field, given all other designs, is as unsure as the fit was."""
+        """Scaled so that a field's leave-one-out variance matches the fit's held-out misfit."""
         designs = features.unique(dim=0)
         rng = torch.Generator().manual_seed(0)
         variance = 1.0

@@ -1,4 +1,4 @@
-"""Rare shocks on a replica. Its mechanisms are fitted to the mean, and these scatter it again."""
+"""Rare shocks on a replica, as zero-mean jumps: its mechanisms already fit their expectation."""
 
 from dataclasses import dataclass, replace
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.seeds import derive
 
 
@@ -14,9 +14,9 @@ class Loop:
         self.problem = problem
         self.archive = archive
         self.seed = seed
-        self._algorithm: Algorithm | None = None
+        self._algorithm: BatchAlgorithm | None = None
 
-    def begin(self, algorithm: Callable[[Problem, Archive], Algorithm]) -> None:
+    def begin(self, algorithm: Callable[[Problem, Archive], BatchAlgorithm]) -> None:
         self.finish()
         self._algorithm = algorithm(self.problem, self.archive)
 

@@ -53,12 +53,12 @@ class Revision:
     planner: Planner
     standing: Schedule
     seed: int
-    effort: RevisionSettings
+    settings: RevisionSettings
     on_attempt: Callable[[Attempt], None]
     attempts: list[Attempt] = field(default_factory=list)
 
     def decide(self, test: Race) -> Verdict:
-        finalists = dict(self._outer_run(run) for run in range(self.effort.outer_runs))
+        finalists = dict(self._outer_run(run) for run in range(self.settings.outer_runs))
         challenger = max(finalists, key=lambda schedule: test.score(schedule, test.members).mean)
         validation = self.race.gain(challenger, self.standing, finalists[challenger])
         tested = test.gain(challenger, self.standing, test.members)
@@ -79,7 +79,7 @@ class Revision:
         best = max(baselines, key=lambda attempt: attempt.score.mean)
         first = self._attempt(self.planner.propose(baselines, [], seed), train, best)
         kept = first if first.accepted else best
-        for epoch in range(self.effort.epochs):
+        for epoch in range(self.settings.epochs):
             revised = self._epoch(kept, baselines, train, derive(seed, "epoch", epoch))
             if revised is kept:
                 break
@@ -92,7 +92,7 @@ class Revision:
 
     def _epoch(self, kept: Attempt, baselines: list[Attempt], train: Indices, seed: int) -> Attempt:
         tried = [Attempt(kept.proposal, kept.score, kept.metrics, kept.progress, accepted=True)]
-        for step in range(self.effort.revisions):
+        for step in range(self.settings.revisions):
             proposal = self.planner.propose(baselines, tried, derive(seed, "revision", step))
             tried.append(self._attempt(proposal, train, kept))
             kept = tried[-1] if tried[-1].accepted else kept

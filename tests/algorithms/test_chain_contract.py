@@ -9,7 +9,7 @@ import torch
 
 from sparring.algorithms.archive import Query
 from sparring.algorithms.gradient.descent import Descent
-from sparring.algorithms.llm.prompting import Consultation
+from sparring.algorithms.llm.prompting import LLMProposer
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.llm.client import LLM
 from sparring.llm.replies import MemoryStore
@@ -19,7 +19,7 @@ from tests.algorithms.driving import UNIT, archive_of, bowl, empty, history
 from tests.scripted import ScriptedServer, schema_in
 
 DESCENTS = [name for name, kind in ALGORITHMS.items() if issubclass(kind, Descent)]
-BASELINES = [name for name, kind in ALGORITHMS.items() if issubclass(kind, Consultation)]
+BASELINES = [name for name, kind in ALGORITHMS.items() if issubclass(kind, LLMProposer)]
 everyone = pytest.mark.parametrize("name", DESCENTS + BASELINES)
 descents = pytest.mark.parametrize("name", DESCENTS)
 

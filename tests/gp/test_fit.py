@@ -24,10 +24,10 @@ def error(mean, x):
 ELSEWHERE, _ = data(200)
 
 
-@pytest.mark.parametrize(("effort", "dtype"), [(THOROUGH, torch.float64), (QUICK, torch.float32)])
-def test_learns_the_function_the_noise_and_the_idle_input(effort, dtype):
+@pytest.mark.parametrize(("settings", "dtype"), [(THOROUGH, torch.float64), (QUICK, torch.float32)])
+def test_learns_the_function_the_noise_and_the_idle_input(settings, dtype):
     x, y = data(80)
-    gp = fit_gp(x.to(dtype), y.to(dtype), effort)
+    gp = fit_gp(x.to(dtype), y.to(dtype), settings)
     assert error(gp.predict(ELSEWHERE.to(dtype))[0], ELSEWHERE) < 0.07
     assert gp.noise.tolist() == pytest.approx([0.1, 0.1], rel=0.3)
     lengthscales = gp.posterior.kernel.lengthscales

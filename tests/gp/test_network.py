@@ -8,8 +8,8 @@ from scipy.stats import norm
 
 from sparring.gp.additive import AdditiveKernel
 from sparring.gp.kernel import Kernel
-from sparring.gp.network import Layer, Network, Rows, Structure
-from sparring.gp.node import Node, Tuning
+from sparring.gp.network import Dataset, FunctionNetwork, Layer, Structure
+from sparring.gp.node import NodeGP, Tuning
 from sparring.gp.posterior import Posterior
 
 GROUPS = [[0], [1, 2], [2, 3, 0]]
@@ -28,7 +28,7 @@ def some_kernel(x):
 
 def rows_of(x, combine=lambda a, b: 3 * a - 2 * b):
     parts = torch.stack([(6 * x[..., 0]).sin(), (x[..., 1] - 0.4).square()], dim=-1)
-    return Rows(x, parts, combine(*parts.unbind(-1)))
+    return Dataset(x, parts, combine(*parts.unbind(-1)))
 
 
 def test_the_additive_kernel_is_a_sum_of_gpytorchs():
@@ -56,14 +56,14 @@ def test_the_additive_evidence_has_the_gradient_of_finite_differences():
 def test_a_node_finds_the_scale_on_which_it_is_a_plane():
     x = uniform(1, 40, 2).expand(2, -1, -1)
     plane = x[0].sum(-1) + 0.2 * uniform(40, seed=1)
-    node = Node.fit(Kernel.typical(x), x, torch.stack([plane, (4 * plane).exp()]), TUNING)
+    node = NodeGP.fit(Kernel.typical(x), x, torch.stack([plane, (4 * plane).exp()]), TUNING)
     straightened = [torch.corrcoef(torch.stack([plane, own]))[0, 1] for own in node.posterior.y]
     assert min(straightened) > 0.97
 
 
 def test_a_held_out_prediction_is_that_of_a_fit_without_the_row():
     x, y, elsewhere = uniform(1, 9, 2), uniform(1, 9, seed=1), uniform(1, 9, 2, seed=2)
-    node = Node.fit(Kernel.typical(x), x, y, TUNING)
+    node = NodeGP.fit(Kernel.typical(x), x, y, TUNING)
     whole = node.posterior
     for row, predicted in enumerate(node.held_out(elsewhere)[0]):
         rest = torch.arange(9) != row
@@ -74,7 +74,7 @@ def test_a_held_out_prediction_is_that_of_a_fit_without_the_row():
 
 
 def test_a_weighted_sum_of_internals_is_found_exactly():
-    slopes = Network.fit(TWO_PARTS, rows_of(uniform(1, 20, 2)), TUNING).total.slopes
+    slopes = FunctionNetwork.fit(TWO_PARTS, rows_of(uniform(1, 20, 2)), TUNING).total.slopes
     assert [slope.item() for slope in slopes.values()] == pytest.approx([3, -2], abs=1e-3)
 
 
@@ -82,14 +82,14 @@ def test_a_weighted_sum_of_internals_is_found_exactly():
 def test_a_product_is_predicted_though_some_rows_report_nothing(missing):
     rows, fresh = (rows_of(uniform(1, 36, 2, seed=seed), torch.mul) for seed in (0, 1))
     rows.internals[:, missing] = torch.nan
-    predicted = Network.fit(TWO_PARTS, rows, TUNING).expected(fresh.x).y
+    predicted = FunctionNetwork.fit(TWO_PARTS, rows, TUNING).expected(fresh.x).y
     assert (predicted - fresh.y).abs().median() < 0.05 * fresh.y.std()
 
 
 @pytest.mark.parametrize("deviations", [1.0, -2.0, -8.0])
 def test_expected_improvement_is_the_integral(deviations):
     x, new = uniform(1, 8, 2), uniform(1, 1, 2, seed=1)
-    network = Network.fit(Structure(((0,), (1,))), rows_of(x), TUNING)
+    network = FunctionNetwork.fit(Structure(((0,), (1,))), rows_of(x), TUNING)
     mean, variance = network.rest.posterior.predict(new)
     target = network.rest.values(mean + deviations * variance.sqrt())
     found = network.log_improvement(new, target, uniform(1, 4, 2), coarse=False)

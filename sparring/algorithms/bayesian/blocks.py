@@ -1,6 +1,6 @@
-"""Search by moving a block of coordinates at a time, and then combining the moves that helped.
+"""Block coordinate search: move a block at a time, then combine the moves that helped.
 
-Where a merit is nearly a sum over blocks, one round improves every block at once.
+Where an acquisition is nearly a sum over blocks, one round improves every block at once.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.algorithms.bayesian.maximise import Merit
+from sparring.algorithms.bayesian.maximise import Acquisition
 from sparring.gp.subset import take
 from sparring.study.space.cube import Space
 
@@ -20,7 +20,7 @@ PAIRED = 0.3
 
 
 @dataclass(frozen=True)
-class Climb:
+class BlockSearch:
     """How many designs to look at."""
 
     anywhere: int
@@ -32,37 +32,37 @@ class Climb:
     """The longest typical step of each round."""
 
 
-THOROUGH = Climb(anywhere=64, climbers=3, moves=64, reaches=(0.6, 0.4, 0.2, 0.1, 0.05))
-QUICK = Climb(anywhere=2, climbers=1, moves=32, reaches=(0.4,))
+THOROUGH = BlockSearch(anywhere=64, climbers=3, moves=64, reaches=(0.6, 0.4, 0.2, 0.1, 0.05))
+QUICK = BlockSearch(anywhere=2, climbers=1, moves=32, reaches=(0.4,))
 
 
-def climb(
-    merit: Merit,
+def block_search(
+    acquisition: Acquisition,
     space: Space,
     anchors: Tensor,
     blocks: Sequence[Sequence[int]],
-    effort: Climb,
+    search: BlockSearch,
     rng: torch.Generator,
 ) -> Tensor:
     """Feasible designs `runs × m × d`, best first, from `anchors` (`runs × k × d`)."""
     masks = anchors.new_tensor([[at in block for at in range(space.d)] for block in blocks])
-    starts = torch.cat([anchors, space.sample((len(anchors), effort.anywhere), rng)], dim=1)
-    heights, rows = merit(starts).topk(effort.climbers)
-    designs, heights = take(starts, rows)[:, :, None], heights[..., None]
+    starts = torch.cat([anchors, space.sample((len(anchors), search.anywhere), rng)], dim=1)
+    values, rows = acquisition(starts).topk(search.climbers)
+    designs, values = take(starts, rows)[:, :, None], values[..., None]
 
     def measured(designs: Tensor) -> tuple[Tensor, Tensor]:
         designs = space.project(designs)
-        return designs, merit(designs.flatten(1, 2)).view(designs.shape[:3])
+        return designs, acquisition(designs.flatten(1, 2)).view(designs.shape[:3])
 
-    for reach in effort.reaches:  # designs are runs × climbers × tries × d
-        height, best = heights.max(2, keepdim=True)
+    for reach in search.reaches:  # designs are runs × climbers × tries × d
+        value, best = values.max(2, keepdim=True)
         centre = designs.take_along_dim(best[..., None], 2)
-        steps = _steps(space, centre, masks, effort.moves, reach, rng)
+        steps = _steps(space, centre, masks, search.moves, reach, rng)
         moved, gains = measured(centre + steps)
-        joined, together = measured(centre + _combined(steps, gains - height))
+        joined, together = measured(centre + _combined(steps, gains - value))
         designs = torch.cat([centre, moved, joined], dim=2)
-        heights = torch.cat([height, gains, together], dim=2)
-    return take(designs.flatten(1, 2), heights.flatten(1).topk(8).indices)
+        values = torch.cat([value, gains, together], dim=2)
+    return take(designs.flatten(1, 2), values.flatten(1).topk(8).indices)
 
 
 def _steps(

@@ -13,10 +13,10 @@ from botorch.acquisition.analytic import (
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.bayesian.maximise import QUICK, THOROUGH, Box, Merit, maximise
+from sparring.algorithms.bayesian.maximise import QUICK, THOROUGH, Acquisition, Box, maximise
+from sparring.algorithms.candidates import CandidateFilter
 from sparring.algorithms.pooling import Pooling
-from sparring.algorithms.protocol import Algorithm, Problem
-from sparring.algorithms.screen import Screen
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.surrogate import Surrogate
 from sparring.gp.fit import GP
 from sparring.gp.model import MarginalModel
@@ -31,20 +31,22 @@ REMEMBERED_FAILURES = 64
 RISK_AVERSION = 1e3
 
 
-class BayesianOptimisation(Algorithm):
+class BayesianOptimisation(BatchAlgorithm):
+    """A random initial design, then the maximiser of an acquisition function at each step."""
+
     NOISE_MARGIN = 1.0
     """A gain counts from this many standard deviations of the noise."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         self.pooling = Pooling(problem, archive)
-        self._screen = Screen(problem, archive)
+        self.filter = CandidateFilter(problem, archive)
         self._surrogate = Surrogate(problem)
         self._search = THOROUGH if problem.thorough else QUICK
 
     @abstractmethod
-    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
-        """What a design is worth, given the standardised loss to beat (`runs × 1`)."""
+    def criterion(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
+        """BoTorch's acquisition function, given the standardised loss to beat (`runs × 1`)."""
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if repeat := self.pooling.recheck(pending):
@@ -52,27 +54,31 @@ class BayesianOptimisation(Algorithm):
         known = self.archive.y.isfinite().sum(1)
         starting = (known < 3) | (known + len(pending) < min(2 * self.space.d + 2, LONGEST_START))
         shape = self.archive.runs, self._search.leaders
-        wishes = self.space.sample(shape, rng) if starting.all() else self._promising(rng, pending)
+        candidates = (
+            self.space.sample(shape, rng) if starting.all() else self._best_candidates(rng, pending)
+        )
         if starting.any() and not starting.all():
-            wishes = torch.where(starting[:, None, None], self.space.sample(shape, rng), wishes)
-        return [self._screen.pick(wishes, rng, pending)]
+            candidates = torch.where(
+                starting[:, None, None], self.space.sample(shape, rng), candidates
+            )
+        return [self.filter.pick(candidates, rng, pending)]
 
-    def _promising(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
+    def _best_candidates(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
         """The designs `runs × m × d` with the highest acquisition, best first."""
         gp = self._surrogate.fit(self.archive.x, self.pooling.losses())
         anchors = self._anchors(gp)
         target = self._target(gp.posterior, anchors, pending)
-        worth = self._worth(self._fantasise(gp.posterior, pending), target)
-        risk = self._screen.risk()
+        unpenalised = self._acquisition(self._fantasise(gp.posterior, pending), target)
+        risk = self.filter.risk()
 
-        def merit(designs: Tensor) -> Tensor:
-            return worth(designs) - RISK_AVERSION * risk(designs)
+        def acquisition(designs: Tensor) -> Tensor:
+            return unpenalised(designs) - RISK_AVERSION * risk(designs)
 
         centres, box = self._region(anchors)
-        return maximise(merit, self.space, centres, self._search, rng, box)
+        return maximise(acquisition, self.space, centres, self._search, rng, box)
 
-    def _worth(self, posterior: Posterior, target: Tensor) -> Merit:
-        acquisition = self.acquisition(MarginalModel(posterior), target)
+    def _acquisition(self, posterior: Posterior, target: Tensor) -> Acquisition:
+        acquisition = self.criterion(MarginalModel(posterior), target)
         return lambda designs: acquisition(self.space.features(designs)[:, :, None])
 
     def _region(self, anchors: Tensor) -> tuple[Tensor, Box | None]:
@@ -93,12 +99,12 @@ class BayesianOptimisation(Algorithm):
         The lowest observation would be a lucky draw. And a search that counts gains smaller than
         the noise crowds its best design with evaluations that teach it nothing.
         """
-        rivals = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
-        believed, _ = posterior.predict(self.space.features(rivals))
+        incumbents = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
+        believed, _ = posterior.predict(self.space.features(incumbents))
         return (believed.amin(1) - self.NOISE_MARGIN * posterior.kernel.noise.sqrt())[:, None]
 
     def _fantasise(self, posterior: Posterior, pending: Sequence[Query]) -> Posterior:
-        """The posterior, less its curiosity about the designs that are pending or have failed."""
+        """The kriging believer's posterior, given the designs that are pending or have failed."""
         failed = ~self.archive.y.isfinite()
         count = min(int(failed.sum(1).max()), REMEMBERED_FAILURES)
         if not count and not pending:
@@ -111,22 +117,28 @@ class BayesianOptimisation(Algorithm):
 
 
 class ExpectedImprovementBO(BayesianOptimisation):
-    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
+    """Bayesian optimisation by expected improvement (Jones, Schonlau and Welch, 1998)."""
+
+    def criterion(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
         return LogExpectedImprovement(model, best_f=target[..., None], maximize=False)
 
 
 class ConfidenceBoundBO(BayesianOptimisation):
+    """Bayesian optimisation by a confidence bound, which explores more (Srinivas et al., 2010)."""
+
     BETA = 4.0
     """The bound lies two standard deviations from the mean."""
 
-    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
+    def criterion(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
         return UpperConfidenceBound(model, beta=self.BETA, maximize=False)
 
 
 class ImprovementProbabilityBO(BayesianOptimisation):
+    """Bayesian optimisation by probability of improvement, which is greedier (Kushner, 1964)."""
+
     MARGIN = 0.01
     """Without a margin, the surest step on a noiseless system is a vanishing one."""
 
-    def acquisition(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
+    def criterion(self, model: MarginalModel, target: Tensor) -> AnalyticAcquisitionFunction:
         best_f = target[..., None] - self.MARGIN
         return LogProbabilityOfImprovement(model, best_f=best_f, maximize=False)

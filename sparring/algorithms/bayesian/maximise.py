@@ -1,4 +1,4 @@
-"""Search the space for the designs that an acquisition function values most."""
+"""Maximise an acquisition function by random search, local refinement and gradient ascent."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from sparring.gp.rprop import ascend
 from sparring.gp.subset import take
 from sparring.study.space.cube import Space
 
-Merit = Callable[[Tensor], Tensor]
+Acquisition = Callable[[Tensor], Tensor]
 """From designs `runs × m × d` to `runs × m`; higher is better."""
 
 
@@ -45,7 +45,7 @@ QUICK = Search(32, 48, leaders=2, radii=(0.15, 0.06), refinements=20)
 
 
 def maximise(
-    merit: Merit,
+    acquisition: Acquisition,
     space: Space,
     anchors: Tensor,
     search: Search,
@@ -64,18 +64,20 @@ def maximise(
         anywhere = space.sample(shape, rng)
     nearby = project(_around(anchors, search.nearby, 0.4, space, rng))
     candidates = torch.cat([anywhere, nearby], dim=1)
-    values, rows = merit(candidates).topk(search.leaders)
+    values, rows = acquisition(candidates).topk(search.leaders)
     leaders = take(candidates, rows)
 
     def challenged_by(challengers: Tensor) -> tuple[Tensor, Tensor]:
-        best, rows = torch.cat([values, merit(challengers)], dim=1).topk(search.leaders)
+        best, rows = torch.cat([values, acquisition(challengers)], dim=1).topk(search.leaders)
         return take(torch.cat([leaders, challengers], dim=1), rows), best
 
     for radius in search.radii:
         nearby = project(_around(leaders, search.refinements, radius, space, rng))
         leaders, values = challenged_by(nearby)
     if search.gradient_steps and not all(space.levels):
-        leaders, values = challenged_by(_climb(merit, project, leaders, search.gradient_steps))
+        leaders, values = challenged_by(
+            _gradient_ascent(acquisition, project, leaders, search.gradient_steps)
+        )
     return leaders
 
 
@@ -104,12 +106,12 @@ def _shortest_step(levels: int, choices: int) -> float:
     return 0.7 / levels if levels else 0
 
 
-def _climb(
-    merit: Merit, project: Callable[[Tensor], Tensor], designs: Tensor, steps: int
+def _gradient_ascent(
+    acquisition: Acquisition, project: Callable[[Tensor], Tensor], designs: Tensor, steps: int
 ) -> Tensor:
     def gradient(x: Tensor) -> Tensor:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            return torch.autograd.grad(merit(x).sum(), x)[0]
+            return torch.autograd.grad(acquisition(x).sum(), x)[0]
 
     return ascend(gradient, designs, project, steps, first_step=0.02)

@@ -14,7 +14,7 @@ ENOUGH_REPORTS = 6
 MOST_SKELETONS = 3
 
 
-def candidates(problem: Problem, internals: Tensor) -> list[Structure]:
+def structures_of(problem: Problem, internals: Tensor) -> list[Structure]:
     """Each skeleton with what `internals` (`runs × n × k`) report and without; then a plain sum."""
     enough = (internals.isfinite().sum(1).amin(0) >= ENOUGH_REPORTS).tolist()
     reported = {name for name, is_so in zip(problem.internals, enough, strict=True) if is_so}

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.bayesian.bo import ExpectedImprovementBO
-from sparring.algorithms.bayesian.maximise import QUICK, Box, Merit, Search
+from sparring.algorithms.bayesian.maximise import QUICK, Acquisition, Box, Search
 from sparring.algorithms.elite import elite
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import Surrogate
-from sparring.gp.model import RevisionModel
+from sparring.gp.model import PreposteriorModel
 from sparring.gp.posterior import Posterior
 from sparring.gp.subset import take
 from sparring.gp.warping import fit_warped
@@ -27,12 +27,14 @@ APPROACH, LAST_STEP = 0.75, 0.08
 """A step covers at most this share of the way to a bound, until the bound is that near."""
 CROWD, CROWD_RADIUS = 4, 0.02
 OPTIMISM = 2.0
-"""A model that was fitted to the designs that it chose is too sure, so its doubt is multiplied."""
+"""A model fitted to designs that it chose is overconfident, so its variance is inflated."""
 THOROUGH = Search(96, 160, leaders=4, radii=(0.15, 0.06, 0.02, 0.005), refinements=40)
 """Climbing the acquisition to its very top costs more, and found no better designs."""
 
 
 class TrustRegionBO(ExpectedImprovementBO):
+    """Bayesian optimisation in a trust region, with a model made for noisy, skewed costs."""
+
     NOISE_MARGIN = 0.3
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
@@ -52,19 +54,19 @@ class TrustRegionBO(ExpectedImprovementBO):
             self._resize(result.loss < self._record)
             self._record = torch.fmin(self._record, result.loss)
 
-    def _promising(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
+    def _best_candidates(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
         """A search that has converged spends every other evaluation far away.
 
         A crowd of evaluations teaches little, and rare shocks elsewhere show only if it goes there.
         """
-        wishes = super()._promising(rng, pending)
-        near = torch.cdist(wishes[:, :1], self.archive.x, p=torch.inf) < CROWD_RADIUS
+        candidates = super()._best_candidates(rng, pending)
+        near = torch.cdist(candidates[:, :1], self.archive.x, p=torch.inf) < CROWD_RADIUS
         crowded = near.sum(2, keepdim=True) >= CROWD
         if (len(self.archive) + len(pending)) % 2 or not crowded.any():
-            return wishes
-        others = self.space.sample(wishes.shape[:2], rng)
-        furthest = (others - wishes[:, :1]).norm(dim=2).argsort(dim=1, descending=True)
-        return torch.where(crowded, take(others, furthest), wishes)
+            return candidates
+        others = self.space.sample(candidates.shape[:2], rng)
+        furthest = (others - candidates[:, :1]).norm(dim=2).argsort(dim=1, descending=True)
+        return torch.where(crowded, take(others, furthest), candidates)
 
     def _resize(self, success: Tensor) -> None:
         """A region that has collapsed opens wide again, and keeps its data."""
@@ -74,8 +76,8 @@ class TrustRegionBO(ExpectedImprovementBO):
         self._side = side.masked_fill(side < SHORTEST_SIDE, 2 * FIRST_SIDE)
         self._streak = streak.masked_fill(grow | shrink, 0)
 
-    def _worth(self, posterior: Posterior, target: Tensor) -> Merit:
-        model = RevisionModel(posterior, OPTIMISM)
+    def _acquisition(self, posterior: Posterior, target: Tensor) -> Acquisition:
+        model = PreposteriorModel(posterior, OPTIMISM)
         acquisition = LogExpectedImprovement(model, best_f=target[..., None], maximize=False)
         return lambda designs: acquisition(self.space.features(designs)[:, :, None])
 

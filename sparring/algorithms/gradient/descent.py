@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.candidates import CandidateFilter
 from sparring.algorithms.memory import Memory
-from sparring.algorithms.protocol import Algorithm, Problem
-from sparring.algorithms.screen import Screen
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.selection.ranking import rank
 from sparring.algorithms.trajectories import DriftMonitor
 
@@ -27,7 +27,7 @@ FORGETFUL = 1.5
 """The longest memory, in rounds, at which a few rounds show what a design is worth."""
 
 
-class Descent(Algorithm):
+class Descent(BatchAlgorithm):
     """An iterate θ, moved against the slopes that its subclass measures around it."""
 
     paired: ClassVar[bool] = True
@@ -42,12 +42,12 @@ class Descent(Algorithm):
         self._loss = archive.y.new_full((archive.runs,), torch.nan)
         """A moving average of the loss at θ. It is NaN until something has succeeded."""
         self._rounds = 0
-        self._sound = self.theta
+        self._last_working = self.theta
         """The last iterate around which nothing failed."""
-        self._burnt = torch.zeros_like(self._loss, dtype=torch.bool)
+        self._any_failed = torch.zeros_like(self._loss, dtype=torch.bool)
         self._mean_square = archive.y.new_zeros(archive.runs)
         """Of the slopes."""
-        self._screen = Screen(problem, archive)
+        self.filter = CandidateFilter(problem, archive)
         self._countable = not problem.chain and self.space.size is not None
         """Whether there are few designs, so that none is repeated, and none is made up."""
         levels = self.theta.new_tensor(self.space.levels)
@@ -73,7 +73,7 @@ class Descent(Algorithm):
         return self.bins.clamp(min=RADIUS / (1 + self.iteration) ** exponent)
 
     @property
-    def pace(self) -> float:
+    def step_size(self) -> float:
         """ηₖ."""
         return STEP / self.iteration
 
@@ -87,11 +87,11 @@ class Descent(Algorithm):
         """The last iterate, unless failures have shown that an untried one may not work."""
         archive = self.archive
         if archive.results[-1].query.rounds is None:
-            # Evaluations are screened, so θ itself may have strayed where they fail.
+            # Evaluations are filtered, so θ itself may have strayed where they fail.
             latest = archive.y.isfinite().cumsum(dim=1).argmax(dim=1)
             worked = archive.x[torch.arange(archive.runs), latest]
-            return torch.where(self._screen.risk()(self.theta[:, None]) > 0, worked, self.theta)
-        return torch.where(self._burnt[:, None], self._sound, self.theta)
+            return torch.where(self.filter.risk()(self.theta[:, None]) > 0, worked, self.theta)
+        return torch.where(self._any_failed[:, None], self._last_working, self.theta)
 
     def direction(self, rng: torch.Generator) -> Tensor:
         """u ~ N(0, I/d), `runs × d`."""
@@ -106,7 +106,7 @@ class Descent(Algorithm):
         queries = self.probe(theta, self.radius * self.direction(rng))
         if queries[0].rounds is None and (self._countable or self.archive.y.isnan().any()):
             for index, query in enumerate(queries):
-                design = self._screen.pick(query.design[:, None], rng, queries[:index]).design
+                design = self.filter.pick(query.design[:, None], rng, queries[:index]).design
                 twin = query.twin and not design.equal(queries[0].design)
                 queries[index] = replace(query, design=design, twin=twin)
         return queries
@@ -115,7 +115,7 @@ class Descent(Algorithm):
         """Note the loss over some rounds at about θ. The first design that works becomes θ."""
         if (new := self._loss.isnan()[:, None]).any():
             self.theta = torch.where(new, design, self.theta)
-            self._sound = torch.where(new, design, self._sound)
+            self._last_working = torch.where(new, design, self._last_working)
         self._rounds += rounds
         weight = min(rounds / min(self._rounds, self.problem.rounds), 1)
         blend = self._loss + weight * (loss - self._loss)
@@ -132,12 +132,12 @@ class Descent(Algorithm):
         slope = self._standardised(rise.nan_to_num() / width.mean(dim=-1))
         slope += loss.isnan().to(slope) - reference.isnan().to(slope)
         gradient = self.space.d**0.5 * slope[:, None].to(span) * span / width  # (6), (15)
-        self._burnt = self._burnt | rise.isnan()
-        self._sound = torch.where(rise.isnan()[:, None], self._sound, self.theta)
+        self._any_failed = self._any_failed | rise.isnan()
+        self._last_working = torch.where(rise.isnan()[:, None], self._last_working, self.theta)
         self.theta = torch.where(
-            (loss.isnan() & reference.isnan())[:, None], self._sound, self.theta
+            (loss.isnan() & reference.isnan())[:, None], self._last_working, self.theta
         )
-        self._move(-(self.pace * gradient).clamp(-RADIUS, RADIUS))  # (9)
+        self._move(-(self.step_size * gradient).clamp(-RADIUS, RADIUS))  # (9)
 
     def finish(self) -> None:
         if self._rounds and not self._countable:

@@ -19,8 +19,10 @@ class ResidualMultiTrajectory(Descent):
         return [Query(self.space.project(theta if self._previous is None else theta + shift))]
 
     def tell(self, results: Sequence[QueryResult]) -> None:
-        [trial] = results
-        self.observe(trial.query.design, trial.loss, trial.cost)
+        [perturbed] = results
+        self.observe(perturbed.query.design, perturbed.loss, perturbed.cost)
         if self._previous is not None:
-            self.descend(trial.query.design - self.theta, trial.loss, self._previous)  # (15)
-        self._previous = trial.loss
+            self.descend(
+                perturbed.query.design - self.theta, perturbed.loss, self._previous
+            )  # (15)
+        self._previous = perturbed.loss

@@ -19,7 +19,7 @@ from sparring.simulators.steady_state import warm_up
 
 
 class OnTrajectory(Descent):
-    """Gradient steps from one-round trials along a trajectory: quick, but blind to slow effects."""
+    """Gradient steps from one-round perturbations of a trajectory: quick; misses slow effects."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
@@ -65,8 +65,8 @@ class OnTrajectory(Descent):
         if settled and monitor.unsettled and self._checkpoints:
             undone = self.theta, vars(self).copy()
             vars(self).update(self._checkpoints[0])
-            self._undone = undone if monitor.in_doubt else None
-        elif self._undone and not monitor.in_doubt:
+            self._undone = undone if monitor.provisional else None
+        elif self._undone and not monitor.provisional:
             if not monitor.unsettled:
                 vars(self).update(self._undone[1])
             self._undone = None

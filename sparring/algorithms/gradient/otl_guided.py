@@ -17,7 +17,7 @@ FADED = 0.01
 
 
 class GuidedOnTrajectory(OnTrajectory):
-    """Like otl, but its first trials lean along the gradient of the study's cost formula."""
+    """Like otl, but its first perturbations lean along the gradient of the cost formula."""
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:

@@ -29,7 +29,7 @@ STEP, SLOWING = 0.2, 0.6
 
 
 class LookaheadOnTrajectory(OnTrajectory):
-    """Like otl, but follows each trial for as long as the chain remembers, so sees slow effects."""
+    """Like otl, but follows each branch while the chain remembers, so it sees slow effects."""
 
     recency = 3
 
@@ -66,7 +66,7 @@ class LookaheadOnTrajectory(OnTrajectory):
         return (room / 2).clamp(radius / (1 + self.iteration) ** 0.5, radius).maximum(self.bins)
 
     @property
-    def pace(self) -> float:
+    def step_size(self) -> float:
         return float(STEP / self.iteration**SLOWING)
 
     @property

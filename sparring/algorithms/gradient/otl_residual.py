@@ -10,7 +10,7 @@ from sparring.algorithms.gradient.otl import OnTrajectory
 
 
 class ResidualOnTrajectory(OnTrajectory):
-    """Like otl, with one trial a step, compared with the one before: cheaper, but noisier."""
+    """Like otl, with one perturbation a step, compared with the last: cheaper, but noisier."""
 
     paired = False
     _previous: Tensor | None = None
@@ -20,11 +20,13 @@ class ResidualOnTrajectory(OnTrajectory):
         return [Query(design, rounds=1, start=start) for design in designs]
 
     def learn(self, results: Sequence[QueryResult]) -> None:
-        trial, centre = results
+        perturbed, centre = results
         self.observe(centre.query.design, centre.loss, rounds=1)
         if self._previous is not None:
-            self.descend(trial.query.design - self.theta, trial.loss, self._previous)  # (15)
-        self._previous = trial.loss
+            self.descend(
+                perturbed.query.design - self.theta, perturbed.loss, self._previous
+            )  # (15)
+        self._previous = perturbed.loss
 
     def tell(self, results: Sequence[QueryResult]) -> None:
         if results[-1].query.start is None:

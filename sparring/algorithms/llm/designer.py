@@ -7,7 +7,7 @@ import torch
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.gradient.descent import starting_design
-from sparring.algorithms.llm.prompting import Consultation, rounded
+from sparring.algorithms.llm.prompting import LLMProposer, rounded
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.trajectories import DriftMonitor
 
@@ -16,7 +16,7 @@ LATEST = 10
 MOST_STATE_CHARS = 1000
 
 
-class LLMDesigner(Consultation):
+class LLMDesigner(LLMProposer):
     """A language model, told what the system is, sets each design after seeing how it behaves."""
 
     template = "designer.jinja"
@@ -32,7 +32,7 @@ class LLMDesigner(Consultation):
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if pending:
             return []
-        design = self.consult(rng, near=self._promising())
+        design = self.propose(rng, near=self._best_shown())
         if self.problem.chain:
             return [Query(design, rounds=1, start=self.monitor.start)]
         return [Query(design)]
@@ -71,7 +71,7 @@ class LLMDesigner(Consultation):
         text = json.dumps(rounded(state), ensure_ascii=False)[:MOST_STATE_CHARS]
         return f"; {text}" if state else ""
 
-    def _promising(self) -> torch.Tensor:
+    def _best_shown(self) -> torch.Tensor:
         """The best of the designs that the model is shown, `runs × d`."""
         if not (results := self.archive.results[-LATEST:]):
             return starting_design(self.problem, self.archive)

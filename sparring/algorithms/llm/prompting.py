@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field, create_model
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.llm.client import InvalidReply
 from sparring.llm.prompts import render
 from sparring.seeds import derive
@@ -21,7 +21,7 @@ STAND_IN = 0.1
 """How far, on the unit cube, a numeric proposal strays from the design that it starts from."""
 
 
-class Consultation(Algorithm):
+class LLMProposer(BatchAlgorithm):
     """A baseline of Wang and Zhang (2026, section 6). Each proposal of each run is one call."""
 
     on_request = True
@@ -54,25 +54,25 @@ class Consultation(Algorithm):
         outcome = f"{self.study.objective.sign * loss:.6g}" if loss.isfinite() else "failed"
         return f"{json.dumps(shown, ensure_ascii=False)} -> {outcome}"
 
-    def consult(self, rng: torch.Generator, near: Tensor) -> Tensor:
+    def propose(self, rng: torch.Generator, near: Tensor) -> Tensor:
         """A design for each run, `runs × d`: the model's, or failing that one close to `near`."""
-        stand_ins = self.space.project(near + STAND_IN * self.space.normal(near.shape, rng))
+        fallbacks = self.space.project(near + STAND_IN * self.space.normal(near.shape, rng))
         prompts = [
             render(__package__, self.template, study=self.study, lines=self.evidence(run))
             for run in range(len(near))
         ]
         seeds = [derive(rng.initial_seed(), "run", run) for run in range(len(near))]
         if len(prompts) == 1:  # on this thread, so that Ctrl-C does not wait for the reply
-            return self._design(prompts[0], seeds[0], stand_ins[0])[None]
+            return self._design(prompts[0], seeds[0], fallbacks[0])[None]
         with ThreadPoolExecutor(self.llm.entry.concurrency) as pool:
-            return torch.stack([*pool.map(self._design, prompts, seeds, stand_ins)])
+            return torch.stack([*pool.map(self._design, prompts, seeds, fallbacks)])
 
-    def _design(self, prompt: str, seed: int, stand_in: Tensor) -> Tensor:
+    def _design(self, prompt: str, seed: int, fallback: Tensor) -> Tensor:
         key = f"proposal/{seed}/{derive(seed, 'prompt', prompt)}"
         try:
             reply = self.llm.ask(prompt, self._shape, key=key, seed=seed, check=self._check)
         except InvalidReply:
-            return stand_in
+            return fallback
         return self.space.project(self._encode(reply))
 
     def _check(self, reply: BaseModel) -> None:

@@ -6,20 +6,20 @@ import torch
 
 from sparring.algorithms.archive import Query
 from sparring.algorithms.elite import elite
-from sparring.algorithms.llm.prompting import Consultation
+from sparring.algorithms.llm.prompting import LLMProposer
 
 BEST = 15
 LATEST = 15
 
 
-class LLMSolver(Consultation):
+class LLMSolver(LLMProposer):
     """A language model proposes each design from the past numbers alone."""
 
     template = "solver.jinja"
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         designs, _ = elite(self.space, self.archive, 1)
-        return [Query(self.consult(rng, near=designs[:, 0]))]
+        return [Query(self.propose(rng, near=designs[:, 0]))]
 
     def evidence(self, run: int) -> list[str]:
         """The best evaluations and the latest, oldest first, of those within today's space."""

@@ -14,9 +14,9 @@ import torch
 from deap import tools
 
 from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.candidates import CandidateFilter
 from sparring.algorithms.elite import elite
-from sparring.algorithms.protocol import Algorithm, Problem
-from sparring.algorithms.screen import Screen
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 
 POPULATION = 10
 TOURNAMENT = 2
@@ -32,10 +32,12 @@ class Individual(NamedTuple):
     fitness: float
 
 
-class GeneticAlgorithm(Algorithm):
+class GeneticAlgorithm(BatchAlgorithm):
+    """A genetic algorithm that crosses and mutates the best designs so far; it fits no model."""
+
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
-        self._screen = Screen(problem, archive)
+        self.filter = CandidateFilter(problem, archive)
         # A step shorter than the gap between an input's values would be rounded away.
         self._steps = [max(MUTATION_STEP, 1 / n if n else 0) for n in self.space.levels]
 
@@ -49,7 +51,7 @@ class GeneticAlgorithm(Algorithm):
         if founding.any():
             founders = self.space.sample(children.shape[:2], rng)
             children = torch.where(founding[:, None, None], founders, children)
-        return [self._screen.pick(children, rng, pending)]
+        return [self.filter.pick(children, rng, pending)]
 
     def _breed(self, designs: list[Genes], losses: list[float]) -> list[Genes]:
         """Two children of one run's population."""

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import torch
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.candidates import CandidateFilter
 from sparring.algorithms.elite import elite
-from sparring.algorithms.protocol import Algorithm, Problem
-from sparring.algorithms.screen import Screen
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.gp.subset import take
 
 PARTICLES = 5
@@ -18,15 +18,16 @@ INERTIA = 0.7298
 ATTRACTION = 1.4962
 
 
-class ParticleSwarm(Algorithm):
-    """The swarm starts at rest on the archive's best designs. A particle without one is scattered.
+class ParticleSwarm(BatchAlgorithm):
+    """A particle swarm: each particle is drawn to its own best design and to the swarm's.
 
+    It starts at rest on the archive's best designs, and a particle without one starts at random.
     A velocity is the move that was really made, so the results alone rebuild the swarm.
     """
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
-        self._screen = Screen(problem, archive)
+        self.filter = CandidateFilter(problem, archive)
         self._best, self._best_loss = elite(self.space, archive, PARTICLES)
         self._position = self._best.clone()
         self._velocity = torch.zeros_like(self._best)
@@ -46,7 +47,7 @@ class ParticleSwarm(Algorithm):
         unplaced = self._best_loss[:, particle, None].isinf()
         if unplaced.any():
             design = torch.where(unplaced, self.space.sample((self.archive.runs,), rng), design)
-        return [self._screen.pick(design[:, None], rng, pending)]
+        return [self.filter.pick(design[:, None], rng, pending)]
 
     def tell(self, results: Sequence[QueryResult]) -> None:
         for result in results:

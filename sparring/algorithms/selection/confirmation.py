@@ -1,4 +1,4 @@
-"""The end of a real run: tell the finalists apart, then measure the winner afresh.
+"""Ranking and selection among the finalists, then independent replications of the winner.
 
 These functions take the archive of a single run.
 """
@@ -13,7 +13,7 @@ from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.gradient.descent import starting_design
 from sparring.algorithms.pooling import recheck, shocks_in
-from sparring.algorithms.protocol import Algorithm, Problem
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.selection.noiselessness import noiseless
 from sparring.algorithms.selection.ranking import rank
 from sparring.algorithms.selection.recommendation import measurements, recommend, settled
@@ -67,7 +67,7 @@ def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     return min(measuring + selecting * problem.rounds, spare)
 
 
-class Confirmation(Algorithm):
+class Confirmation(BatchAlgorithm):
     """Spends what is left of `budget`, or stops early on finding that there is no noise."""
 
     def __init__(self, problem: Problem, archive: Archive, budget: int) -> None:

@@ -1,4 +1,4 @@
-"""What each evaluated design's true loss is believed to be. The lowest is the recommendation.
+"""Empirical-Bayes estimates of each evaluated design's true loss. The lowest is recommended.
 
 The best observation is a lucky draw when there is much noise, and a Gaussian process smooths a
 real optimum away when there is little, since it cannot tell noise from roughness. So a loss is
@@ -32,7 +32,7 @@ GUESS_WEIGHT = 1
 
 @dataclass(frozen=True)
 class Ranking:
-    """Beliefs in units of loss."""
+    """Posterior moments, in units of loss."""
 
     mean: Tensor
     """`runs × n`; +inf where the evaluation failed or lies outside the space."""
@@ -82,30 +82,34 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     raw = torch.stack([run.calm for run in shocks]).masked_fill(~repeats.succeeded, torch.nan)
     losses = winsorise(raw)
     count, observed = repeats.total(repeats.succeeded), repeats.mean(losses)
-    # A design whose every evaluation is outlandish is no accident, and no model's business.
-    outlandish = repeats.total((losses != raw) | penalties(raw)) == count
+    # A design whose every evaluation is extreme keeps its raw mean, and is not modelled.
+    extreme = repeats.total((losses != raw) | penalties(raw)) == count
 
     features = problem.space.features(archive.x)
     effort = THOROUGH if problem.thorough else QUICK
-    modelled = observed.masked_fill(outlandish | ~repeats.leading, torch.nan)
+    modelled = observed.masked_fill(extreme | ~repeats.leading, torch.nan)
     gp = fit_warped(features, modelled, effort)
 
     # The weighing is done on the model's warped scale, where the noise is most nearly even.
     warp, seen = gp.scaling, gp.scaling.apply(observed)
-    predicted, doubt = (belief.gather(1, repeats.first) for belief in gp.warped().leave_one_out())
+    predicted, variance = (
+        belief.gather(1, repeats.first) for belief in gp.warped().leave_one_out()
+    )
     flagged = torch.stack([run.flagged for run in shocks])
-    warped = warp.apply(losses).masked_fill(outlandish | flagged, torch.nan)
+    warped = warp.apply(losses).masked_fill(extreme | flagged, torch.nan)
     noise, roughness = _split_scatter(gp, repeats, warped)
-    trust = (doubt + roughness) / (doubt + roughness + noise / count)
-    believed, stretch = warp.restore(seen + (1 - trust) * (predicted - seen), torch.ones_like(seen))
+    weight = (variance + roughness) / (variance + roughness + noise / count)
+    believed, stretch = warp.restore(
+        seen + (1 - weight) * (predicted - seen), torch.ones_like(seen)
+    )
 
-    mean = torch.where(outlandish, repeats.mean(raw), believed.where(trust < 1, observed))
+    mean = torch.where(extreme, repeats.mean(raw), believed.where(weight < 1, observed))
     mean += torch.stack([run.expected for run in shocks])
     excluded = ~eligible(problem.space, archive)
     mean, noise = mean.masked_fill(excluded, torch.inf), noise * stretch
     beliefs = (
         mean,
-        (trust * noise / count).sqrt().masked_fill(excluded, 0),
+        (weight * noise / count).sqrt().masked_fill(excluded, 0),
         noise.gather(1, mean.argmin(1, keepdim=True))[:, 0].nan_to_num().sqrt(),
     )
     return Ranking(*(belief.to(archive.y.dtype) for belief in beliefs))

@@ -13,7 +13,7 @@ from sparring.algorithms.selection.ranking import rank
 
 @dataclass(frozen=True)
 class OutlierSummary:
-    """Rows of an archive whose losses lie far from those of their neighbours."""
+    """Dataset of an archive whose losses lie far from those of their neighbours."""
 
     count: int
     extreme: int

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sparring.replicas.em.mechanisms import Units, choose_family, rectified, ridge
-from sparring.replicas.em.table import Node, Table, Wiring
+from sparring.replicas.em.table import DataTable, Node, Wiring
 
 # A node whose data are hidden cannot choose its own family, so each start makes a guess:
 # (the family of such internals, that of the objective, the penalty).
@@ -56,7 +56,7 @@ class Mechanism:
 class Graph:
     """Passes through a wiring, on fixed rows. Node values are shaped `nodes × batch × n`."""
 
-    def __init__(self, mechanisms: list[Mechanism], table: Table, rows: slice) -> None:
+    def __init__(self, mechanisms: list[Mechanism], table: DataTable, rows: slice) -> None:
         self.given = table.given[rows]
         self.data = _node_data([each.node for each in mechanisms], table)[:, None, rows]
         self.known = self.data.isfinite()
@@ -92,8 +92,8 @@ class Graph:
         return torch.where(self.known[nodes], self.data[nodes], values)
 
 
-def checkpoints(
-    wiring: Wiring, table: Table, training: Tensor, rng: torch.Generator
+def em_iterates(
+    wiring: Wiring, table: DataTable, training: Tensor, rng: torch.Generator
 ) -> Iterator[list[Mechanism]]:
     """The mechanisms after the warm start and after each round, fitted on `training[sets, n]`."""
     data = _node_data(list(wiring), table)
@@ -114,7 +114,7 @@ def checkpoints(
         yield mechanisms
 
 
-def _node_data(nodes: list[Node], table: Table) -> Tensor:
+def _node_data(nodes: list[Node], table: DataTable) -> Tensor:
     """`nodes × n`, NaN where hidden."""
     hidden = torch.full_like(table.measured[:, 0], torch.nan)
     return torch.stack([hidden if n.column is None else table.measured[:, n.column] for n in nodes])
@@ -125,7 +125,7 @@ def _seen_parents(node: Node, given: Tensor, data: Tensor) -> Tensor:
 
 
 def _initialise(
-    node: Node, table: Table, data: Tensor, training: Tensor, starts: int, rng: torch.Generator
+    node: Node, table: DataTable, data: Tensor, training: Tensor, starts: int, rng: torch.Generator
 ) -> Mechanism:
     """Lines 3 and 4. A node that is reported along with its parents is fitted outright."""
     units = Units.draw(len(node.parents), rng)

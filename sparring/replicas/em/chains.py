@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from sparring.replicas.data import Transitions
-from sparring.replicas.em.table import Node, Table, Wiring, tabulate, usable_rows
-from sparring.replicas.skeletons.screening import correlation, screen
+from sparring.replicas.em.table import DataTable, Node, Wiring, tabulate, usable_rows
+from sparring.replicas.skeletons.screening import correlation, forward_select
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 from sparring.study.spec import Study
@@ -18,7 +18,9 @@ SAME_NUMBER = 0.9999
 """Two numbers this closely correlated are one."""
 
 
-def tabulate_rounds(study: Study, space: Space, data: Transitions, rng: torch.Generator) -> Table:
+def tabulate_rounds(
+    study: Study, space: Space, data: Transitions, rng: torch.Generator
+) -> DataTable:
     """The rounds, with the numbers in the state that are worth modelling.
 
     A fresh start says nothing of the transition, so it is left out where other rounds abound.
@@ -33,7 +35,7 @@ def tabulate_rounds(study: Study, space: Space, data: Transitions, rng: torch.Ge
     return tabulate(space, data.x[rows], y, reported, rng, before=earlier)
 
 
-def starting_state(data: Transitions, table: Table) -> Tensor:
+def starting_state(data: Transitions, table: DataTable) -> Tensor:
     """The levels `s` of the earliest state that was seen."""
     state = table.given.new_zeros(len(table.columns))
     for place, (name, scale) in enumerate(table.columns.items()):
@@ -72,7 +74,7 @@ def _goes_both_ways(changes: Tensor) -> bool:
 
 
 def round_wirings(
-    skeletons: Sequence[Skeleton], space: Space, table: Table, plain: Skeleton
+    skeletons: Sequence[Skeleton], space: Space, table: DataTable, plain: Skeleton
 ) -> dict[Wiring, Skeleton]:
     """Ways to wire one round, each with the skeleton behind it: `plain`, unless a drawn one."""
     s, given = len(table.columns), table.given.shape[1]
@@ -98,14 +100,14 @@ def round_wirings(
     return wirings
 
 
-def _screened(table: Table, column: int, candidates: tuple[int, ...]) -> list[int]:
+def _screened(table: DataTable, column: int, candidates: tuple[int, ...]) -> list[int]:
     values = torch.cat([table.given, table.measured], 1).double().cpu().numpy()
     effect = values[:, table.given.shape[1] + column]
-    return screen(effect, {place: values[:, [place]] for place in candidates})
+    return forward_select(effect, {place: values[:, [place]] for place in candidates})
 
 
 def _drawn(
-    skeleton: Skeleton, space: Space, table: Table, defaults: list[tuple[int, ...]]
+    skeleton: Skeleton, space: Space, table: DataTable, defaults: list[tuple[int, ...]]
 ) -> list[tuple[int, ...]]:
     """A number that the skeleton names depends on its own past and on its ancestors there."""
     first = table.given.shape[1] - len(table.columns)

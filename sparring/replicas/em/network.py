@@ -11,7 +11,7 @@ from sparring.replicas.em.mechanisms import Kind, activate, count_activations
 
 
 @dataclass(frozen=True)
-class Layer:
+class DenseLayer:
     """The nodes at one depth. They read the inputs and every earlier layer."""
 
     weight: Tensor
@@ -29,8 +29,8 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Network:
-    layers: list[Layer]
+class MixtureNetwork:
+    layers: list[DenseLayer]
     outputs: Tensor
     """`members × measured`: the column in which each member predicts each measured one."""
 
@@ -52,7 +52,7 @@ class _Placed:
     shock: int | None
 
 
-def merge(members: Sequence[Sequence[Mechanism]], given: int, shocks: int) -> Network:
+def merge(members: Sequence[Sequence[Mechanism]], given: int, shocks: int) -> MixtureNetwork:
     """Join members whose batch is one.
 
     The inputs are the `given` columns, then a shock to each of the first `shocks` measured ones.
@@ -76,7 +76,7 @@ def merge(members: Sequence[Sequence[Mechanism]], given: int, shocks: int) -> Ne
     outputs = [
         _outputs(member, place, given) for member, place in zip(members, places, strict=True)
     ]
-    return Network(layers, torch.tensor(outputs, device=layers[0].bias.device))
+    return MixtureNetwork(layers, torch.tensor(outputs, device=layers[0].bias.device))
 
 
 def _outputs(member: Sequence[Mechanism], place: dict[int, int], given: int) -> list[int]:
@@ -84,14 +84,16 @@ def _outputs(member: Sequence[Mechanism], place: dict[int, int], given: int) -> 
     return [place[given + index] for _, index in sorted(measured)]
 
 
-def _layer(nodes: list[_Placed], width: int) -> Layer:
+def _layer(nodes: list[_Placed], width: int) -> DenseLayer:
     parts = [_units(node, width) for node in nodes]
     weight, bias, kinds = (torch.cat([part[field] for part in parts]) for field in range(3))
     readout = torch.block_diag(*(part[3][:, None] for part in parts))
     order = kinds.argsort(stable=True)
     low, high = readout.new_tensor([node.mechanism.bounds for node in nodes]).T
     weight, bias = weight[order].T.to(readout).contiguous(), bias[order].to(readout)
-    return Layer(weight, bias, count_activations(kinds), readout[order], low.clone(), high.clone())
+    return DenseLayer(
+        weight, bias, count_activations(kinds), readout[order], low.clone(), high.clone()
+    )
 
 
 def _units(node: _Placed, width: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -76,9 +76,9 @@ def loss_scale(losses: Tensor, causes: Tensor, rng: torch.Generator) -> Scale:
     units = Units.draw(causes.shape[1], rng)
     rows = torch.ones_like(losses, dtype=torch.bool)[None]
 
-    def surprise(scale: Scale) -> float:
+    def code_length(scale: Scale) -> float:
         error = choose_family(units, causes, scale.levels(losses), rows).error
         nats = float((scale.slope(losses) * error.sqrt()).log().sum())
         return nats if scale is plain else nats + EVIDENCE_FOR_LOGARITHM
 
-    return min([plain, *(Scale.of(losses, floor) for floor in floors)], key=surprise)
+    return min([plain, *(Scale.of(losses, floor) for floor in floors)], key=code_length)

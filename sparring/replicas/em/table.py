@@ -31,7 +31,7 @@ Wiring = tuple[Node, ...]
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """The rows to fit, shuffled and standardised."""
 
     x: Tensor
@@ -89,7 +89,7 @@ def tabulate(
     reported: Mapping[str, Tensor],
     rng: torch.Generator,
     before: Mapping[str, Tensor] | None = None,
-) -> Table:
+) -> DataTable:
     """Standardise usable rows. A column that is hardly ever reported is left out."""
     cleaned = {name: without_outliers(values) for name, values in reported.items()}
     columns = {
@@ -105,10 +105,10 @@ def tabulate(
     named = [scale.levels(cleaned[name]) for name, scale in columns.items()]
     scale = loss_scale(losses, torch.column_stack([given, *named]).nan_to_num(), rng)
     measured = torch.column_stack([*named, scale.levels(losses)]).to(x)
-    return Table(x, given, measured, losses, scale, columns)
+    return DataTable(x, given, measured, losses, scale, columns)
 
 
-def wire(skeleton: Skeleton, space: Space, table: Table) -> Wiring:
+def wire(skeleton: Skeleton, space: Space, table: DataTable) -> Wiring:
     """A skeleton in terms of the table's columns."""
     places = {name: list(where) for name, where in zip(space.names, space.columns, strict=True)}
     measured = {name: index for index, name in enumerate([*table.columns, skeleton.objective])}

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from sparring.gp.fit import fit_gp
-from sparring.replicas.em.algorithm import Graph, Mechanism, checkpoints
-from sparring.replicas.em.table import Table, Wiring
+from sparring.replicas.em.algorithm import Graph, Mechanism, em_iterates
+from sparring.replicas.em.table import DataTable, Wiring
 
 FOLDS = 5
 MEMBERS = 4
@@ -29,7 +29,7 @@ class Candidate:
     """`2 × n × measured`: of the fits that left the row out, and of the fit to all rows."""
 
 
-def assign_folds(table: Table) -> Tensor:
+def assign_folds(table: DataTable) -> Tensor:
     """Each row's fold. The table is shuffled already.
 
     Repeats of a design share a fold, or each would give its twins away; but not if the designs
@@ -42,7 +42,7 @@ def assign_folds(table: Table) -> Tensor:
 
 
 def cross_validate(
-    wiring: Wiring, table: Table, rng: torch.Generator, *, chain: bool
+    wiring: Wiring, table: DataTable, rng: torch.Generator, *, chain: bool
 ) -> Iterator[Candidate]:
     """Every start and checkpoint of a wiring.
 
@@ -54,7 +54,7 @@ def cross_validate(
     training = folds != torch.arange(FOLDS + 1, device=folds.device)[:, None]  # the last: all rows
     columns = {node.column: index for index, node in enumerate(wiring)}
     measured = [columns[column] for column in range(table.measured.shape[1])]
-    for mechanisms in checkpoints(wiring, table, training, rng):
+    for mechanisms in em_iterates(wiring, table, training, rng):
         graph = Graph(mechanisms, table, slice(None))
         forward = graph.forward(mechanisms, clamped=False)
         local = graph.forward(mechanisms, clamped=True) if chain else forward
@@ -82,7 +82,7 @@ class Selection:
         return torch.stack(list(values), -1) @ self.weights
 
 
-def select(candidates: Sequence[Sequence[Candidate]], table: Table, rows: Tensor) -> Selection:
+def select(candidates: Sequence[Sequence[Candidate]], table: DataTable, rows: Tensor) -> Selection:
     """Line 17 for each skeleton, then the top K weighted by inverse error, judged on `rows`."""
 
     def error(candidate: Candidate) -> Tensor:
@@ -95,7 +95,7 @@ def select(candidates: Sequence[Sequence[Candidate]], table: Table, rows: Tensor
     return Selection(indices, [best[index] for index in indices], errors, weights / weights.sum())
 
 
-def ensemble_held_out(candidates: Sequence[Sequence[Candidate]], table: Table) -> Tensor:
+def ensemble_held_out(candidates: Sequence[Sequence[Candidate]], table: DataTable) -> Tensor:
     """Each row's level, by an ensemble that was fitted and selected without that row's fold."""
     folds = assign_folds(table)
     levels = torch.zeros_like(table.measured[:, -1])
@@ -105,7 +105,7 @@ def ensemble_held_out(candidates: Sequence[Sequence[Candidate]], table: Table) -
     return levels
 
 
-def gp_held_out(table: Table, levels: Tensor) -> tuple[Tensor, float]:
+def gp_held_out(table: DataTable, levels: Tensor) -> tuple[Tensor, float]:
     """A plain GP's predictions of `levels[n]` on the same folds, and the noise variance it sees.
 
     With few rows in many dimensions, a GP takes noise for signal and is then too sure of itself.

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from sparring.replicas.skeletons.screening import Array, screen
+from sparring.replicas.skeletons.screening import Array, forward_select
 from sparring.study.skeleton import Skeleton
 from sparring.study.spec import Study
 
@@ -42,7 +42,7 @@ def _screened(study: Study, columns: Mapping[str, Array], effects: Iterable[str]
             continue
         causes = skeleton.inputs + (skeleton.internals if effect == skeleton.objective else ())
         reported = {name: columns[name] for name in causes if np.isfinite(columns[name]).any()}
-        for cause in screen(columns[effect][:, 0], reported):
+        for cause in forward_select(columns[effect][:, 0], reported):
             skeleton.connect(cause, effect)
         node["closed"] = bool(skeleton.parents(effect))  # or it would be given the default edges
     return skeleton

@@ -1,4 +1,4 @@
-"""Which columns of the data go with which: for skeletons without an LLM, and as hints to one."""
+"""Rank correlation and stepwise selection: for skeletons without an LLM, and as hints to one."""
 
 from collections.abc import Mapping
 from typing import TypeVar
@@ -24,7 +24,7 @@ def correlation(first: Array, second: Array) -> float:
     return float(np.corrcoef(stats.rankdata(first[both]), stats.rankdata(second[both]))[0, 1])
 
 
-def screen(effect: Array, candidates: Mapping[Key, Array]) -> list[Key]:
+def forward_select(effect: Array, candidates: Mapping[Key, Array]) -> list[Key]:
     """The candidates (each `n × columns`) that explain `effect[n]`, by forward stepwise F-tests."""
     rows = np.isfinite(effect)
     if rows.sum() < 3 or np.ptp(effect[rows]) == 0:

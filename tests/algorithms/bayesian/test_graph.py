@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from sparring.algorithms.archive import Archive, QueryResult
-from sparring.algorithms.bayesian.blocks import THOROUGH, climb
+from sparring.algorithms.bayesian.blocks import THOROUGH, block_search
 from sparring.algorithms.bayesian.graph import GraphBO
-from sparring.algorithms.bayesian.model_selection import Trials
-from sparring.algorithms.bayesian.structures import candidates
+from sparring.algorithms.bayesian.model_selection import ModelSelection
+from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
 from sparring.gp.network import Layer, Structure
 from sparring.study.reader import parse_study
@@ -62,7 +62,7 @@ def test_a_hidden_internal_gives_way_to_its_causes():
     problem = graph_problem({"p": ["a", "b"], "q": ["p", "c"], "r": ["q", "d"], "s": ["e", "f"]})
     internals = torch.zeros(1, 10, 4)
     internals[..., [1, 3]] = torch.nan
-    assert candidates(problem, internals) == [
+    assert structures_of(problem, internals) == [
         Structure(((4, 5), (8,)), (Layer((6,), ((0, 1),)), Layer((8,), ((2, 3, 6),)))),
         Structure(((0, 1, 2, 3), (4, 5))),
         Structure(((0,), (1,), (2,), (3,), (4,), (5,))),
@@ -70,22 +70,22 @@ def test_a_hidden_internal_gives_way_to_its_causes():
 
 
 @pytest.mark.parametrize(("reported", "groups"), [(True, 1), (False, 3)])
-def test_the_true_skeleton_wins_its_trial(reported, groups):
+def test_the_true_skeleton_wins_the_selection(reported, groups):
     problem = graph_problem(PAIRS, thorough=True)
-    structure = Trials(problem, start(problem, 1, 80, reported)).winner().structure
+    structure = ModelSelection(problem, start(problem, 1, 80, reported)).best_model().structure
     assert (bool(structure.layers), len(structure.groups)) == (reported, groups)
 
 
-def test_a_wrong_skeleton_loses_its_trial():
+def test_a_wrong_skeleton_loses_the_selection():
     problem = graph_problem(CROSSED, thorough=True)
-    winner = Trials(problem, start(problem, 1, 80)).winner()
+    winner = ModelSelection(problem, start(problem, 1, 80)).best_model()
     assert winner is None or winner.structure == Structure(problem.space.columns)
 
 
 def test_no_structure_is_found_in_a_ridge():
     problem = cube(3, thorough=True)
     archive = history(problem, lambda x: (4 * x.sum(-1)).sin(), 1, 50)
-    assert Trials(problem, archive).winner() is None
+    assert ModelSelection(problem, archive).best_model() is None
 
 
 def test_the_skeleton_pays():
@@ -100,7 +100,7 @@ def test_resumes_through_a_graph_from_the_results_alone():
         (query,) = ask(unbroken)
         answer(unbroken, query)
         answer(resumed, query)
-    assert Trials(problem, resumed.archive).winner().nodes
+    assert ModelSelection(problem, resumed.archive).best_model().nodes
     assert torch.equal(ask(resumed)[0].design, ask(unbroken)[0].design)
 
 
@@ -116,7 +116,7 @@ def test_block_moves_solve_a_sum_under_a_binding_constraint():
     names = "abcdefgh"
     space = problem_of(dict.fromkeys(names, UNIT), [" + ".join(names) + " <= 2"], True).space
     wanted, rng = torch.linspace(0.3, 0.6, 8), space.generator(0)
-    designs = climb(
+    designs = block_search(
         lambda x: -(x - wanted).square().sum(-1),
         space,
         space.sample((4, 1), rng),
@@ -124,5 +124,5 @@ def test_block_moves_solve_a_sum_under_a_binding_constraint():
         THOROUGH,
         rng,
     )
-    # The wishes add up to 3.6, so Lagrange takes 0.2 from each.
+    # The targets add up to 3.6, so Lagrange takes 0.2 from each.
     assert (designs[:, 0] - (wanted - 0.2)).abs().mean() < 0.02

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from sparring.replicas.em.algorithm import Graph, checkpoints
+from sparring.replicas.em.algorithm import Graph, em_iterates
 from sparring.replicas.em.mechanisms import Units, choose_family, ridge
 from sparring.replicas.em.network import merge
 from sparring.replicas.em.table import Node, tabulate
@@ -60,7 +60,7 @@ def test_a_held_out_row_has_no_effect_on_its_fit(table):
     swapped = table.measured.clone()
     swapped[:8] = swapped[:8].flip(0)
     other = type(table)(**vars(table) | {"measured": swapped})
-    fits = [list(checkpoints(DEEP, each, training, rng()))[-1] for each in (table, other)]
+    fits = [list(em_iterates(DEEP, each, training, rng()))[-1] for each in (table, other)]
     for first, second in zip(*fits, strict=True):
         assert torch.allclose(first.weights, second.weights, atol=1e-4)
 
@@ -72,7 +72,7 @@ def test_em_improves_on_a_warm_start_that_saw_only_some_of_the_rows():
         losses = Graph(mechanisms, table, slice(None)).forward(mechanisms, clamped=False)[-1]
         return (losses - table.measured[:, -1]).square().mean(1)
 
-    warm, *_, last = checkpoints(DEEP, table, torch.ones(1, 400, dtype=torch.bool), rng())
+    warm, *_, last = em_iterates(DEEP, table, torch.ones(1, 400, dtype=torch.bool), rng())
     assert errors(last).median() < 0.7 * errors(warm).median()
     assert errors(last).min() < 0.01
 

@@ -1,4 +1,4 @@
-"""The last step of every proposal: pass over designs that were tried, or are likely to fail."""
+"""The last step of a proposal: skip candidates that were tried, or are likely to fail."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,18 +18,18 @@ SAFE = 0.9
 NUDGES = 24
 
 
-class Screen:
-    """Turns what an algorithm would like to try into what is worth trying."""
+class CandidateFilter:
+    """Rejects duplicates, and designs that a least-squares GP classifier expects to fail."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         self._space = problem.space
         self._archive = archive
         self._failures = Surrogate(problem)
 
-    def pick(self, wishes: Tensor, rng: torch.Generator, pending: Sequence[Query]) -> Query:
-        """The first new and safe design among `wishes` (`runs × m × d`, feasible, best first).
+    def pick(self, candidates: Tensor, rng: torch.Generator, pending: Sequence[Query]) -> Query:
+        """The first new and safe design among `candidates` (`runs × m × d`, feasible, best first).
 
-        Failing that, one near the first wish; then the safest new design. A design is repeated
+        Failing that, one near the first candidate; then the safest new design. A design is repeated
         only when the space has no other.
         """
         taken = torch.cat([self._archive.x, *(query.design[:, None] for query in pending)], dim=1)
@@ -37,13 +37,15 @@ class Screen:
 
         def best_of(designs: Tensor) -> tuple[Tensor, Tensor]:
             repeated = (torch.cdist(designs, taken, p=math.inf) < SAME).any(-1)
-            flaw, first = risk(designs).masked_fill(repeated, torch.inf).min(1, keepdim=True)
-            return take(designs, first), flaw
+            penalty, first = risk(designs).masked_fill(repeated, torch.inf).min(1, keepdim=True)
+            return take(designs, first), penalty
 
-        design, flaw = best_of(wishes)
-        if flaw.any():
-            design, flaw = best_of(torch.cat([design, self._nudges(wishes[:, :1], rng)], dim=1))
-        if flaw.isinf().any() and self._space.size is not None:
+        design, penalty = best_of(candidates)
+        if penalty.any():
+            design, penalty = best_of(
+                torch.cat([design, self._nudges(candidates[:, :1], rng)], dim=1)
+            )
+        if penalty.isinf().any() and self._space.size is not None:
             # One more design than were ever taken must include a new one.
             grid = self._space.grid()[: taken.shape[1] + 1].expand(len(design), -1, -1)
             design, _ = best_of(torch.cat([design, grid], dim=1))
