@@ -16,7 +16,7 @@ from harness import parser, show, silence, table
 from rich.table import Table
 from torch import Tensor
 
-from sparring.algorithms.gradient.otl_guided import FIRST_SHARE, guided
+from sparring.algorithms.gradient.otl_guided import GuidedSettings, guided
 from sparring.cli.scaffold import EXAMPLES
 from sparring.pipeline.problems import CostGradient
 from sparring.pipeline.setup.options import Options
@@ -53,7 +53,9 @@ def draw(workspace: Workspace, theta: Tensor, radius: float, draws: int) -> dict
         if k < 0:
             continue
         u = space.normal((space.d,), rng) / space.d**0.5
-        leaning = guided(u, guide(theta, state), FIRST_SHARE, space.normal((1,), rng))
+        leaning = guided(
+            u, guide(theta, state), GuidedSettings.first_share, space.normal((1,), rng)
+        )
         one, other, row = derive(k, "one"), derive(k, "other"), {}
         for kind, v in {"guided": leaning, "plain": u}.items():
             plus = loss(state, v, one)

@@ -7,24 +7,27 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import Surrogate
 from sparring.gp.subset import take
+from sparring.study.space.cube import Space
 
 SAME = 1e-6
 """Designs that differ by less than this in every coordinate are one design."""
 SAFE = 0.9
 """A design is safe if its chance of success is this share of the safest known design's."""
 NUDGES = 24
+RISK_AVERSION = 1e3
+
+Acquisition = Callable[[Tensor], Tensor]
+"""From designs `runs × m × d` to `runs × m`; higher is better."""
 
 
 class CandidateFilter:
     """Rejects duplicates, and designs that a least-squares GP classifier expects to fail."""
 
-    def __init__(self, problem: Problem, archive: Archive) -> None:
-        self._space = problem.space
-        self._archive = archive
-        self._failures = Surrogate(problem)
+    def __init__(self, space: Space, archive: Archive, thorough: bool) -> None:
+        self._space, self._archive = space, archive
+        self._failures = Surrogate(space, thorough)
 
     def pick(self, candidates: Tensor, rng: torch.Generator, pending: Sequence[Query]) -> Query:
         """The first new and safe design among `candidates` (`runs × m × d`, feasible, best first).
@@ -42,14 +45,17 @@ class CandidateFilter:
 
         design, penalty = best_of(candidates)
         if penalty.any():
-            design, penalty = best_of(
-                torch.cat([design, self._nudges(candidates[:, :1], rng)], dim=1)
-            )
+            nudges = self._nudges(candidates[:, :1], rng)
+            design, penalty = best_of(torch.cat([design, nudges], dim=1))
         if penalty.isinf().any() and self._space.size is not None:
             # One more design than were ever taken must include a new one.
             grid = self._space.grid()[: taken.shape[1] + 1].expand(len(design), -1, -1)
             design, _ = best_of(torch.cat([design, grid], dim=1))
         return Query(design[:, 0])
+
+    def penalised(self, acquisition: Acquisition) -> Acquisition:
+        risk = self.risk()
+        return lambda designs: acquisition(designs) - RISK_AVERSION * risk(designs)
 
     def risk(self) -> Callable[[Tensor], Tensor]:
         """A function from `runs × m × d` to `runs × m`: 0 if safe, else the log chance it lacks.

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.candidates import CandidateFilter
+from sparring.gp.fit import QUICK, FitSettings
 from sparring.llm.client import LLM
 from sparring.simulators.protocol import State
 from sparring.study.skeleton import Skeleton
@@ -44,6 +46,10 @@ class Problem:
     study: Study | None = None
     """The user's own words and units, for the prompts of that model."""
 
+    @property
+    def fit_settings(self) -> FitSettings:
+        return FitSettings() if self.thorough else QUICK
+
     def cost(self, queries: Iterable[Query]) -> int:
         """The budget that some queries take, in rounds."""
         return sum(query.rounds or self.rounds for query in queries)
@@ -69,6 +75,7 @@ class BatchAlgorithm(ABC):
         self.problem = problem
         self.space = problem.space
         self.archive = archive
+        self.filter = CandidateFilter(problem.space, archive, problem.thorough)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:

@@ -7,15 +7,12 @@ from sparring.algorithms.bayesian.bo import (
 )
 from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.trust import TrustRegionBO
-from sparring.algorithms.gradient.mtl import MultiTrajectory
-from sparring.algorithms.gradient.mtl_residual import ResidualMultiTrajectory
-from sparring.algorithms.gradient.otl import OnTrajectory
+from sparring.algorithms.gradient.mtl import MultiTrajectory, ResidualMultiTrajectory
+from sparring.algorithms.gradient.otl import OnTrajectory, ResidualOnTrajectory
 from sparring.algorithms.gradient.otl_guided import GuidedOnTrajectory
 from sparring.algorithms.gradient.otl_lookahead import LookaheadOnTrajectory
-from sparring.algorithms.gradient.otl_residual import ResidualOnTrajectory
 from sparring.algorithms.llm.designer import LLMDesigner
-from sparring.algorithms.llm.solver import LLMSolver
-from sparring.algorithms.llm.solver_cot import ReasoningLLMSolver
+from sparring.algorithms.llm.solver import LLMSolver, ReasoningLLMSolver
 from sparring.algorithms.population.ga import GeneticAlgorithm
 from sparring.algorithms.population.pso import ParticleSwarm
 from sparring.algorithms.protocol import BatchAlgorithm

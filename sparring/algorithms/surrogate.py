@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from sparring.algorithms.protocol import Problem
-from sparring.gp.fit import GP, QUICK, THOROUGH, fit_gp
+from sparring.gp.fit import GP, QUICK, FitSettings, fit_gp
+from sparring.study.space.cube import Space
 
 RETUNE_AFTER = 0.2
 """In a race, the share of new rows at which the hyperparameters are tuned again."""
@@ -16,18 +16,17 @@ WARM = replace(QUICK, steps=6)
 class Surrogate:
     """A thorough fit depends on the data alone, so a run resumes exactly. A race's starts warm."""
 
-    def __init__(self, problem: Problem, fit: Callable[..., GP] = fit_gp) -> None:
-        self._fit = fit
-        self._problem = problem
+    def __init__(self, space: Space, thorough: bool, fit: Callable[..., GP] = fit_gp) -> None:
+        self._space, self._thorough, self._fit = space, thorough, fit
         self._gp: GP | None = None
         self._tuned_at = 0
 
     def fit(self, designs: Tensor, values: Tensor) -> GP:
         """The fit to `runs × n × d` and `runs × n`, which only ever grow between calls."""
         if self._gp is None or self._gp.x.shape[1] < values.shape[1]:
-            x = self._problem.space.features(designs)
-            if self._problem.thorough:
-                self._gp = self._fit(x, values, THOROUGH)
+            x = self._space.features(designs)
+            if self._thorough:
+                self._gp = self._fit(x, values, FitSettings())
             else:
                 self._gp = self._extend(x, values) or self._retune(x, values)
         return self._gp

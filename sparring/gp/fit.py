@@ -1,5 +1,6 @@
 """Fit a Gaussian process to each run of a batch, by MAP estimation. A fit never raises."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,19 +16,18 @@ from sparring.gp.subset import choose_rows, take
 
 @dataclass(frozen=True)
 class FitSettings:
-    """How much a fit may cost."""
+    """How much a fit may cost. The defaults are for a real run, and `QUICK` is for a race."""
 
-    rows: int
+    rows: int = 512
     """The most rows to condition on."""
-    tuning_rows: int
+    tuning_rows: int = 256
     """The most rows to tune the hyperparameters on."""
-    steps: int
+    steps: int = 35
     """Gradient steps from each start."""
-    starts: tuple[float, ...]
+    starts: tuple[float, ...] = (1e-3, 0.8)
     """The shares of noise to start from: data can often be read as rough or as noisy."""
 
 
-THOROUGH = FitSettings(rows=512, tuning_rows=256, steps=35, starts=(1e-3, 0.8))
 QUICK = FitSettings(rows=128, tuning_rows=128, steps=15, starts=(0.3,))
 OUTGROWN = 30
 """A value this many standard deviations out calls for a new fit."""
@@ -87,12 +87,13 @@ class GP:
 
 
 def fit_gp(
-    x: Tensor, y: Tensor, settings: FitSettings = THOROUGH, start: Kernel | None = None
+    x: Tensor, y: Tensor, settings: FitSettings | None = None, start: Kernel | None = None
 ) -> GP:
     """Fit features `runs × n × f` to values `runs × n`, where NaN marks a row to ignore.
 
     The hyperparameters are the most probable ones that are found, from `start` if given.
     """
+    settings = settings or FitSettings()
     x, values = usable(x, y)
     rows = choose_rows(x, values, settings.rows)
     scaling, values = standardise(values.gather(1, rows))
@@ -114,15 +115,22 @@ def _tune(x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None) -> 
     starts = [start] if start else [Kernel.typical(x, noise) for noise in settings.starts]
     rows = choose_rows(x, y, settings.tuning_rows)
     x, y = take(x, rows).repeat(len(starts), 1, 1), y.gather(1, rows).repeat(len(starts), 1)
-    logs = ascend(
-        gradient=lambda logs: Posterior.of(Kernel(logs), x, y).evidence_gradient(),
-        start=torch.cat([kernel.logs for kernel in starts]),
-        project=lambda logs: Kernel(logs).bounded().logs,
-        steps=settings.steps,
-        first_step=0.15 if start else 0.4,
-    )
+    kernel = Kernel(torch.cat([kernel.logs for kernel in starts]))
+    kernel = tuned(kernel, lambda each: Posterior.of(each, x, y), settings.steps, warm=bool(start))
     if len(starts) == 1:
-        return Kernel(logs)
-    evidence = Posterior.of(Kernel(logs), x, y).log_evidence().nan_to_num(-torch.inf)
+        return kernel
+    evidence = Posterior.of(kernel, x, y).log_evidence().nan_to_num(-torch.inf)
     winner = evidence.view(-1, runs).argmax(0)
-    return Kernel(logs[winner * runs + torch.arange(runs, device=logs.device)])
+    return Kernel(kernel.logs[winner * runs + torch.arange(runs, device=x.device)])
+
+
+def tuned(kernel: Kernel, fit: Callable[[Kernel], Posterior], steps: int, warm: bool) -> Kernel:
+    """Climb the evidence of `fit` from a kernel, in shorter steps if the start is `warm`."""
+    logs = ascend(
+        gradient=lambda logs: fit(replace(kernel, logs=logs)).evidence_gradient(),
+        start=kernel.logs,
+        project=lambda logs: replace(kernel, logs=logs).bounded().logs,
+        steps=steps,
+        first_step=0.15 if warm else 0.4,
+    )
+    return replace(kernel, logs=logs)

@@ -79,14 +79,7 @@ class Kernel:
         """The prior's log density `runs`, up to a constant, and its gradient in `logs`."""
         f = self.logs.shape[1] - 2
         offset = self.logs - self.typical(self.logs[:, None, :f]).logs
-        level = offset[:, :f].mean(1, keepdim=True)
-        pulls = [
-            (offset[:, :f] - level) / SCATTER_SD**2 + level / (f * LEVEL_SD**2),
-            offset[:, -2:-1] / SIGNAL_SD**2,
-            offset[:, -1:] / NOISE_SD**2,
-        ]
-        gradient = -torch.cat(pulls, dim=1)
-        return (gradient * offset).sum(1) / 2, gradient
+        return normal_prior(offset, LEVEL_SD, SCATTER_SD, (SIGNAL_SD, NOISE_SD))
 
     def bounded(self) -> Self:
         """The nearest hyperparameters at which the covariance can be factorised in this dtype."""
@@ -102,6 +95,17 @@ class Kernel:
 
     def _stretch(self, x: Tensor) -> Tensor:
         return (x - 0.5) * (math.sqrt(5) / self.lengthscales[:, None])
+
+
+def normal_prior(
+    offset: Tensor, level_sd: float, scatter_sd: float, last_sds: tuple[float, float]
+) -> tuple[Tensor, Tensor]:
+    """The log density and gradient at `runs × (f + 2)` offsets, whose first f share a level."""
+    shared, last = offset[:, :-2], offset[:, -2:]
+    level = shared.mean(1, keepdim=True)
+    pull = (shared - level) / scatter_sd**2 + level / (shared.shape[1] * level_sd**2)
+    gradient = -torch.cat([pull, last / last.new_tensor([sd**2 for sd in last_sds])], dim=1)
+    return (gradient * offset).sum(1) / 2, gradient
 
 
 @cache

@@ -36,11 +36,11 @@ class PreposteriorModel(MarginalModel):
     little, as in the knowledge gradient (Frazier, Powell and Dayanik, 2008).
     """
 
-    def __init__(self, posterior: Posterior, optimism: float) -> None:
+    def __init__(self, posterior: Posterior, inflation: float) -> None:
         super().__init__(posterior)
-        self._optimism = optimism
+        self._inflation = inflation
 
     def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self._posterior.predict(x)
         total = variance + self._posterior.kernel.noise[:, None]
-        return mean, (self._optimism * variance).square() / total
+        return mean, (self._inflation * variance).square() / total

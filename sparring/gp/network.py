@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from sparring.gp.additive import AdditiveKernel
+from sparring.gp.fit import FitSettings
 from sparring.gp.kernel import Kernel
-from sparring.gp.node import NodeGP, Tuning
+from sparring.gp.node import NodeGP
 from sparring.gp.scaling import Scaling, winsorise
 
 RIDGE = 1e-3
@@ -133,19 +134,18 @@ class FunctionNetwork:
     """What the total leaves of the loss."""
 
     @classmethod
-    def fit(cls, structure: Structure, rows: Dataset, tuning: Tuning) -> Self:
+    def fit(cls, structure: Structure, rows: Dataset, settings: FitSettings) -> Self:
         def fit_layer(_: int, causes: Tensor, values: Tensor) -> NodeGP:
-            return NodeGP.fit(Kernel.typical(causes), causes, values, tuning)
+            return NodeGP.fit(Kernel.typical(causes), causes, values, settings)
 
         nodes, variables = _learn(structure, rows, fit_layer)
         linear = structure.reported_parents
-        total = LinearTerm.fit(
-            dict(zip(linear, rows.reported(linear).unbind(1), strict=True)), rows.y
-        )
+        parents = dict(zip(linear, rows.reported(linear).unbind(1), strict=True))
+        total = LinearTerm.fit(parents, rows.y)
         causes = variables.stacked(structure.parents)[:, 0]
         groups = [[structure.parents.index(at) for at in group] for group in structure.groups]
         kernel = AdditiveKernel.over(groups, causes)
-        rest = NodeGP.fit(kernel, causes, rows.y - total(variables)[:, 0], tuning)
+        rest = NodeGP.fit(kernel, causes, rows.y - total(variables)[:, 0], settings)
         return cls(structure, nodes, total, rest)
 
     def extended(self, rows: Dataset) -> Self:

@@ -1,28 +1,21 @@
 """The Gaussian process at a node of a graph, on a scale that is chosen from its values."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from sparring.gp.fit import FitSettings, tuned
 from sparring.gp.kernel import Kernel
 from sparring.gp.posterior import Posterior
-from sparring.gp.rprop import ascend
 from sparring.gp.scaling import winsorise
 from sparring.gp.subset import choose_rows, take
 from sparring.gp.warping import BENDS, Warp
 
 FURTHEST = 8.0
 """In levels. A value beyond this is clamped until the next fit."""
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """How much a node's hyperparameters may cost."""
-
-    rows: int
-    steps: int
 
 
 @dataclass(frozen=True)
@@ -33,16 +26,20 @@ class NodeGP:
     warp: Warp
 
     @classmethod
-    def fit(cls, kernel: Kernel, x: Tensor, y: Tensor, tuning: Tuning) -> Self:
+    def fit(cls, kernel: Kernel, x: Tensor, y: Tensor, settings: FitSettings) -> Self:
         """Fit `runs × n × f` to `runs × n`, NaN aside. The scale is chosen half-way through."""
         y = winsorise(y.double())
-        rows = choose_rows(x, y, tuning.rows)
+        rows = choose_rows(x, y, settings.tuning_rows)
         some_x, some_y = take(x, rows), y.gather(1, rows)
+
+        def tune(kernel: Kernel, warp: Warp) -> Kernel:
+            fit = partial(Posterior.of, x=some_x, y=warp.apply(some_y).to(x))
+            return tuned(kernel, fit, settings.steps // 2, warm=False)
+
         warps = [Warp.bent(y, torch.full_like(y[:, :1], bend)) for bend in BENDS]
-        kernel = _tuned(kernel, some_x, warps[0].apply(some_y).to(x), tuning.steps // 2)
+        kernel = tune(kernel, warps[0])
         warp = Warp.bent(y, y.new_tensor(BENDS)[_likeliest(warps, kernel, some_x, some_y)])
-        kernel = _tuned(kernel, some_x, warp.apply(some_y).to(x), tuning.steps // 2)
-        return cls(Posterior.of(kernel, x, warp.apply(y).to(x)), warp)
+        return cls(Posterior.of(tune(kernel, warp), x, warp.apply(y).to(x)), warp)
 
     def values(self, levels: Tensor) -> Tensor:
         """`runs × …` levels in the node's own units."""
@@ -61,17 +58,6 @@ class NodeGP:
         surprise = posterior.alpha / precision.diagonal(dim1=1, dim2=2).clamp_min(1e-12)
         mean = posterior.constant + (covariance * posterior.alpha[:, None]).sum(2)
         return mean - (covariance * precision).sum(2) * surprise
-
-
-def _tuned(kernel: Kernel, x: Tensor, y: Tensor, steps: int) -> Kernel:
-    logs = ascend(
-        gradient=lambda logs: Posterior.of(replace(kernel, logs=logs), x, y).evidence_gradient(),
-        start=kernel.logs,
-        project=lambda logs: replace(kernel, logs=logs).bounded().logs,
-        steps=steps,
-        first_step=0.4,
-    )
-    return replace(kernel, logs=logs)
 
 
 def _likeliest(warps: list[Warp], kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from sparring.gp.kernel import NOISE, Kernel
+from sparring.gp.kernel import NOISE, Kernel, normal_prior
 
 DEGREE = 8
 """An effect is a sum of Chebyshev polynomials, up to this degree."""
@@ -57,15 +57,9 @@ class TrendKernel(Kernel):
     def log_prior(self) -> tuple[Tensor, Tensor]:
         f = self._trend.shape[1] - 2
         offset = self._trend - self.typical(self.logs[:, None, :f])._trend
-        level = offset[:, :f].mean(1, keepdim=True)
-        pulls = [
-            (offset[:, :f] - level) / SCATTER_SD**2 + level / (f * LEVEL_SD**2),
-            offset[:, -2:-1] / SHARED_SD**2,
-            offset[:, -1:] / FADING_SD**2,
-        ]
-        gradient = -torch.cat(pulls, dim=1)
+        own, gradient = normal_prior(offset, LEVEL_SD, SCATTER_SD, (SHARED_SD, FADING_SD))
         density, rest = self._matern.log_prior()
-        return density + (gradient * offset).sum(1) / 2, torch.cat([gradient, rest], dim=1)
+        return density + own, torch.cat([gradient, rest], dim=1)
 
     def bounded(self) -> Self:
         variances, fading = self._trend[:, :-1].clamp(-12, 2), self._trend[:, -1:].clamp(0, 8)

@@ -10,10 +10,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from sparring.gp.fit import GP, FitSettings, usable
+from sparring.gp.fit import GP, FitSettings, tuned, usable
 from sparring.gp.kernel import Kernel
 from sparring.gp.posterior import Posterior
-from sparring.gp.rprop import ascend
 from sparring.gp.scaling import Scaling, standardise, winsorise
 from sparring.gp.subset import choose_rows, take
 from sparring.gp.trend import TrendKernel
@@ -80,19 +79,14 @@ def _tune(
     jacobians = warps.slope(copies).log().nansum(1).view(len(y), -1)
     jacobians = (jacobians - jacobians[:, :1]).to(x.dtype)
 
-    def likeliest(logs: Tensor) -> tuple[Posterior, Tensor]:
-        posterior = Posterior.of(TrendKernel(logs), x, warped[:, 0])
+    def likeliest(kernel: Kernel) -> tuple[Posterior, Tensor]:
+        posterior = Posterior.of(kernel, x, warped[:, 0])
         choice = (posterior.profile_likelihood(warped) + jacobians).argmax(1, keepdim=True)
         return posterior.given(take(warped, choice)[:, 0]), choice
 
-    logs = ascend(
-        gradient=lambda logs: likeliest(logs)[0].evidence_gradient(),
-        start=torch.cat([kernel.logs for kernel in starts]),
-        project=lambda logs: TrendKernel(logs).bounded().logs,
-        steps=settings.steps,
-        first_step=0.15 if start else 0.4,
-    )
-    posterior, choice = likeliest(logs)
+    kernel: Kernel = TrendKernel(torch.cat([kernel.logs for kernel in starts]))
+    kernel = tuned(kernel, lambda each: likeliest(each)[0], settings.steps, warm=bool(start))
+    posterior, choice = likeliest(kernel)
     evidence = (posterior.log_evidence() + jacobians.gather(1, choice)[:, 0]).nan_to_num(-torch.inf)
-    winner = evidence.view(-1, runs).argmax(0) * runs + torch.arange(runs, device=logs.device)
-    return TrendKernel(logs[winner]), bends[choice[winner]]
+    winner = evidence.view(-1, runs).argmax(0) * runs + torch.arange(runs, device=x.device)
+    return TrendKernel(kernel.logs[winner]), bends[choice[winner]]

@@ -45,11 +45,9 @@ class Dynamics:
     ) -> "Dynamics":
         """See how long the chain takes to settle without noise, at some of `features[n, f]`."""
         features = features[:PROBES]
-        probes = len(features)
-        calm = start.new_zeros(probes, LONGEST_SETTLING, len(start))
-        path = roll_out(
-            network, weights.expand(probes, -1), features, start.expand(probes, -1), calm
-        )
+        n = len(features)
+        calm = start.new_zeros(n, LONGEST_SETTLING, len(start))
+        path = roll_out(network, weights.expand(n, -1), features, start.expand(n, -1), calm)
         unsettled = (path[..., -1] - path[:, -1:, -1]).abs().mean(0) > SETTLED
         return cls(start, int(unsettled.sum()) + 1, shocks - shocks.mean(0))
 

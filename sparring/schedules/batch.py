@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.gradient.descent import starting_design
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.algorithms.selection.recommendation import recommend
+from sparring.algorithms.selection.recommendation import recommend, starting_design
 from sparring.replicas.replica import Replica
 from sparring.schedules.loop import Loop
 from sparring.schedules.metrics import best_so_far, trajectory_metrics

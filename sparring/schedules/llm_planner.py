@@ -33,12 +33,8 @@ class LLMPlanner:
 
     def baselines(self, seed: int) -> list[str]:
         names = (list[self._name], Field(min_length=2, max_length=6))  # type: ignore[name-defined]
-        try:
-            reply = self._ask("baselines.jinja", create_model("Baselines", algorithms=names), seed)
-        except InvalidReply as error:
-            self.on_fallback(error)
-            return self.fallback.baselines(seed)
-        return [*dict.fromkeys(reply.algorithms)]
+        reply = self._ask("baselines.jinja", create_model("Baselines", algorithms=names), seed)
+        return [*dict.fromkeys(reply.algorithms)] if reply else self.fallback.baselines(seed)
 
     def propose(
         self, baselines: Sequence[Attempt], tried: Sequence[Attempt], seed: int
@@ -51,10 +47,8 @@ class LLMPlanner:
             reason=(str, Field(max_length=200)),
             phases=(list[phase], Field(min_length=1, max_length=MOST_PHASES)),  # type: ignore[valid-type]
         )
-        try:
-            reply = self._ask("revision.jinja", shape, seed, baselines=baselines, tried=tried)
-        except InvalidReply as error:
-            self.on_fallback(error)
+        reply = self._ask("revision.jinja", shape, seed, baselines=baselines, tried=tried)
+        if not reply:
             return self.fallback.propose(baselines, tried, seed)
         shares = [(phase.algorithm, phase.percent) for phase in reply.phases]
         rescaled = sum(percent for _, percent in shares) != 100
@@ -66,10 +60,7 @@ class LLMPlanner:
             label: dict(zip(METRICS, metrics, strict=True))
             for label, metrics in (("A", first), ("B", second))
         }
-        try:
-            reply = self._ask("preference.jinja", Preference, seed, runs=runs)
-        except InvalidReply as error:
-            self.on_fallback(error)
+        if not (reply := self._ask("preference.jinja", Preference, seed, runs=runs)):
             return None
         return (first, second) if reply.preferred == "A" else (second, first)
 
@@ -79,6 +70,7 @@ class LLMPlanner:
         return Literal[tuple(self.fallback.algorithms)]
 
     def _ask(self, template: str, shape: type[BaseModel], seed: int, **values: object) -> Any:
+        """The model's reply, or None if it gives no usable one."""
         summaries = {
             name: (ALGORITHMS[name].__doc__ or "").partition("\n")[0]
             for name in self.fallback.algorithms
@@ -93,4 +85,8 @@ class LLMPlanner:
             **values,
         )
         key = f"schedule/{seed}/{derive(seed, 'prompt', prompt)}"
-        return self.llm.ask(prompt, shape, key=key, seed=seed)
+        try:
+            return self.llm.ask(prompt, shape, key=key, seed=seed)
+        except InvalidReply as error:
+            self.on_fallback(error)
+            return None

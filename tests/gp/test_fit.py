@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from sparring.gp.fit import QUICK, THOROUGH, fit_gp
+from sparring.gp.fit import QUICK, FitSettings, fit_gp
 from sparring.gp.scaling import winsorise
 from sparring.gp.subset import choose_rows
 
@@ -24,7 +24,9 @@ def error(mean, x):
 ELSEWHERE, _ = data(200)
 
 
-@pytest.mark.parametrize(("settings", "dtype"), [(THOROUGH, torch.float64), (QUICK, torch.float32)])
+@pytest.mark.parametrize(
+    ("settings", "dtype"), [(FitSettings(), torch.float64), (QUICK, torch.float32)]
+)
 def test_learns_the_function_the_noise_and_the_idle_input(settings, dtype):
     x, y = data(80)
     gp = fit_gp(x.to(dtype), y.to(dtype), settings)

@@ -7,13 +7,14 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from sparring.gp.additive import AdditiveKernel
+from sparring.gp.fit import FitSettings
 from sparring.gp.kernel import Kernel
 from sparring.gp.network import Dataset, FunctionNetwork, Layer, Structure
-from sparring.gp.node import NodeGP, Tuning
+from sparring.gp.node import NodeGP
 from sparring.gp.posterior import Posterior
 
 GROUPS = [[0], [1, 2], [2, 3, 0]]
-TUNING = Tuning(rows=64, steps=20)
+TUNING = FitSettings(tuning_rows=64, steps=20)
 TWO_PARTS = Structure(groups=((2, 3),), layers=(Layer((2, 3), ((0,), (1,))),))
 
 

@@ -6,28 +6,24 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.bayesian.blocks import QUICK, THOROUGH, block_search
-from sparring.algorithms.bayesian.bo import RISK_AVERSION
+from sparring.algorithms.bayesian.blocks import block_search
 from sparring.algorithms.bayesian.model_selection import ModelSelection
+from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.bayesian.trust import TrustRegionBO
-from sparring.algorithms.candidates import CandidateFilter
 from sparring.algorithms.elite import elite
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.gp.network import FunctionNetwork, Structure
-
-ANCHORS = 3
-"""The search starts from this many of the best designs, and as many of the latest."""
-DRAWS = 16
-"""Of the internals, for each design that is considered."""
 
 
 class GraphBO(BatchAlgorithm):
     """Bayesian optimisation that models the internals too; it is bo-trust where that is no help."""
 
+    settings = GraphSettings()
+
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
-        self._selection = ModelSelection(problem, archive)
-        self.filter = CandidateFilter(problem, archive)
+        self.settings = self.settings if problem.thorough else self.settings.raced()
+        self._selection = ModelSelection(problem, archive, self.settings)
         self._fallback = TrustRegionBO(problem, archive)
         self._spare: Tensor | None = None
         """A race can afford a search only every other time, so it keeps the runners-up."""
@@ -52,34 +48,29 @@ class GraphBO(BatchAlgorithm):
     ) -> Tensor:
         """The designs `runs × m × d` with the highest expected improvement, best first."""
         space, thorough = self.space, self.problem.thorough
-        anchors = self._anchors()
-        incumbents = anchors
+        incumbents = anchors = self._anchors()
         if pending:
             awaited = torch.stack([query.design for query in pending], dim=1)
             network = network.extended(network.expected(space.features(awaited)))
             incumbents = torch.cat([anchors, awaited], dim=1)
         target = network.expected(space.features(incumbents)).y.amin(1, keepdim=True)
-        samples, risk = self._base_samples(rng), self.filter.risk()
-
-        def acquisition(designs: Tensor) -> Tensor:
-            value = network.log_improvement(space.features(designs), target, samples, not thorough)
-            return value - RISK_AVERSION * risk(designs)
-
-        blocks = self._blocks(network.structure)
-        return block_search(
-            acquisition, space, anchors, blocks, THOROUGH if thorough else QUICK, rng
+        samples, blocks = self._base_samples(rng), self._blocks(network.structure)
+        acquisition = self.filter.penalised(
+            lambda x: network.log_improvement(space.features(x), target, samples, not thorough)
         )
+        return block_search(acquisition, space, anchors, blocks, self.settings, rng)
 
     def _anchors(self) -> Tensor:
-        best, _ = elite(self.space, self.archive, ANCHORS)
-        latest = self.archive.x[:, -ANCHORS:].nan_to_num()
-        succeeded = self.archive.y[:, -ANCHORS:, None].isfinite()
+        count = self.settings.anchors
+        best, _ = elite(self.space, self.archive, count)
+        latest = self.archive.x[:, -count:].nan_to_num()
+        succeeded = self.archive.y[:, -count:, None].isfinite()
         return self.space.project(torch.cat([best, latest.where(succeeded, best)], dim=1))
 
     def _base_samples(self, rng: torch.Generator) -> Tensor:
         """`runs × variables × draws`, in antithetic pairs."""
         variables = sum(map(len, self.space.columns)) + len(self.problem.internals)
-        half = self.space.normal((self.archive.runs, variables, DRAWS // 2), rng)
+        half = self.space.normal((self.archive.runs, variables, self.settings.draws // 2), rng)
         return torch.cat([half, -half], dim=2)
 
     def _blocks(self, structure: Structure) -> list[tuple[int, ...]]:

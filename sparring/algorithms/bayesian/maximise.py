@@ -6,29 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sparring.algorithms.bayesian.settings import Search
+from sparring.algorithms.candidates import Acquisition
 from sparring.gp.rprop import ascend
 from sparring.gp.subset import take
 from sparring.study.space.cube import Space
-
-Acquisition = Callable[[Tensor], Tensor]
-"""From designs `runs × m × d` to `runs × m`; higher is better."""
-
-
-@dataclass(frozen=True)
-class Search:
-    """How many designs to look at."""
-
-    anywhere: int
-    """Candidates from the whole space."""
-    nearby: int
-    """Candidates around the best designs so far."""
-    leaders: int
-    """How many candidates survive each stage."""
-    radii: tuple[float, ...]
-    """The reach of each round of refinement."""
-    refinements: int
-    """Candidates around the leaders, in each round."""
-    gradient_steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -38,10 +20,6 @@ class Box:
     low: Tensor
     """`runs × 1 × d`."""
     high: Tensor
-
-
-THOROUGH = Search(1024, 1024, leaders=12, radii=(0.3, 0.1), refinements=240, gradient_steps=20)
-QUICK = Search(32, 48, leaders=2, radii=(0.15, 0.06), refinements=20)
 
 
 def maximise(
@@ -75,9 +53,8 @@ def maximise(
         nearby = project(_around(leaders, search.refinements, radius, space, rng))
         leaders, values = challenged_by(nearby)
     if search.gradient_steps and not all(space.levels):
-        leaders, values = challenged_by(
-            _gradient_ascent(acquisition, project, leaders, search.gradient_steps)
-        )
+        ascended = _gradient_ascent(acquisition, project, leaders, search.gradient_steps)
+        leaders, values = challenged_by(ascended)
     return leaders
 
 
@@ -94,16 +71,15 @@ def _around(
     length, sparsity = space.uniform((2, runs, count, 1), rng)
     lots = space.uniform(centres.shape, rng)
     moved = lots <= torch.maximum(d**-sparsity, lots.amin(-1, keepdim=True))
-    shortest = centres.new_tensor(list(map(_shortest_step, space.levels, space.choices)))
+    shortest = centres.new_tensor(shortest_steps(space))
     step = torch.maximum(radius * 0.1**length, shortest) * space.normal(centres.shape, rng)
     return centres + moved * step
 
 
-def _shortest_step(levels: int, choices: int) -> float:
+def shortest_steps(space: Space) -> list[float]:
     """An integer must be able to reach its neighbour, and a choice any other."""
-    if choices:
-        return 0.5
-    return 0.7 / levels if levels else 0
+    kinds = zip(space.levels, space.choices, strict=True)
+    return [0.5 if choices else 0.7 / levels if levels else 0 for levels, choices in kinds]
 
 
 def _gradient_ascent(

@@ -1,50 +1,22 @@
 """Choose among structures by leave-one-out error, against a baseline GP with no skeleton."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
+from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
-from sparring.gp import fit
 from sparring.gp.network import Dataset, FunctionNetwork, Structure
-from sparring.gp.node import Tuning
 from sparring.gp.subset import choose_rows, take
 from sparring.gp.warping import fit_warped
-
-FEWEST_ROWS = 10
-CONVICTION = 1.0
-"""In standard errors. A structure must beat the baseline by this much; but one that reads internals
-learns more from each row to come, and so has only not to lose by this much."""
-WORST = 3.0
-"""In standard deviations: losses and predictions beyond this are all alike."""
-JURY = 3
-"""The runs of a race that choose the structure for them all."""
-
-
-@dataclass(frozen=True)
-class Effort:
-    rows: int
-    """The most rows to condition on at a trial."""
-    tuning: Tuning
-    baseline: fit.FitSettings
-    """For the model of the optimiser that takes over if no structure wins."""
-    growth: float
-    """By what factor the archive grows from one trial to the next."""
-
-
-THOROUGH = Effort(rows=200, tuning=Tuning(rows=128, steps=30), baseline=fit.THOROUGH, growth=1.1)
-QUICK = Effort(rows=112, tuning=Tuning(rows=56, steps=8), baseline=fit.QUICK, growth=1.6)
 
 
 class ModelSelection:
     """A real run selects at fixed sizes of the archive, so that it resumes exactly."""
 
-    def __init__(self, problem: Problem, archive: Archive) -> None:
-        self._problem, self._archive = problem, archive
-        self._effort = THOROUGH if problem.thorough else QUICK
+    def __init__(self, problem: Problem, archive: Archive, settings: GraphSettings) -> None:
+        self._problem, self._archive, self._settings = problem, archive, settings
         self._network: FunctionNetwork | None = None
         self._selected_at = self._known = 0
 
@@ -63,28 +35,44 @@ class ModelSelection:
 
     def _due(self, count: int) -> int:
         """The size of the archive at the latest selection."""
-        growth = self._effort.growth
-        if count < FEWEST_ROWS:
+        size, growth = self._settings.fewest_rows, self._settings.growth
+        if count < size:
             return 0
         if not self._problem.thorough:
             return count if count >= growth * self._selected_at else self._selected_at
-        size = FEWEST_ROWS
         while (following := int(size * growth) + 1) <= count:
             size = following
         return size
 
     def _select(self, count: int) -> FunctionNetwork | None:
-        effort, whole = self._effort, self._rows(slice(count))
-        rows = _thinned(whole, effort.rows)
-        structures = structures_of(self._problem, rows.internals)
-        if not structures or rows.y.isfinite().sum(1).min() < FEWEST_ROWS:
+        settings, whole = self._settings, self._rows(slice(count))
+        rows, few = _thinned(whole, settings.fit.rows), settings.voters
+        structures = structures_of(self._problem, rows.internals, settings)
+        if not structures or rows.y.isfinite().sum(1).min() < settings.fewest_rows:
             return None
-        voters = Dataset(rows.x[:JURY], rows.internals[:JURY], rows.y[:JURY])
-        network = _best(structures, voters, effort)
-        if network is None or len(rows.y) <= JURY:
+        network = self._best(structures, Dataset(rows.x[:few], rows.internals[:few], rows.y[:few]))
+        if network is None or len(rows.y) <= few:
             return network
-        rows = _thinned(whole, effort.tuning.rows) if network.nodes else rows
-        return FunctionNetwork.fit(network.structure, rows, effort.tuning)
+        rows = _thinned(whole, settings.fit.tuning_rows) if network.nodes else rows
+        return FunctionNetwork.fit(network.structure, rows, settings.fit)
+
+    def _best(self, structures: list[Structure], rows: Dataset) -> FunctionNetwork | None:
+        """Errors are on the baseline's own scale, on which a few huge losses cannot decide."""
+        baseline = fit_warped(rows.x, rows.y, self._problem.fit_settings)
+        clip, margin = self._settings.clip, self._settings.margin
+        observed = baseline.scaling.apply(rows.y).clamp(-clip, clip)
+
+        def errors(held_out: Tensor) -> Tensor:
+            predicted = baseline.scaling.apply(held_out).clamp(-clip, clip)
+            return (predicted.nan_to_num(clip) - observed).square()
+
+        reference, passed = errors(baseline.leave_one_out()[0]), []
+        for structure in structures:
+            network = FunctionNetwork.fit(structure, rows, self._settings.fit)
+            own = errors(network.held_out(rows))
+            if _lead(own, reference) > (-margin if structure.layers else margin):
+                passed.append((float(own.nanmean()), network))
+        return min(passed, key=lambda pair: pair[0])[1] if passed else None
 
     def _rows(self, which: slice) -> Dataset:
         archive = self._archive
@@ -101,25 +89,6 @@ class ModelSelection:
 def _thinned(rows: Dataset, limit: int) -> Dataset:
     chosen = choose_rows(rows.x, rows.y, limit)
     return Dataset(take(rows.x, chosen), take(rows.internals, chosen), rows.y.gather(1, chosen))
-
-
-def _best(structures: list[Structure], rows: Dataset, effort: Effort) -> FunctionNetwork | None:
-    """Errors are on the baseline's own scale, on which a few huge losses cannot decide."""
-    baseline = fit_warped(rows.x, rows.y, effort.baseline)
-
-    def errors(held_out: Tensor) -> Tensor:
-        predicted, observed = (
-            baseline.scaling.apply(losses).clamp(-WORST, WORST) for losses in (held_out, rows.y)
-        )
-        return (predicted.nan_to_num(WORST) - observed).square()
-
-    reference, passed = errors(baseline.leave_one_out()[0]), []
-    for structure in structures:
-        network = FunctionNetwork.fit(structure, rows, effort.tuning)
-        own = errors(network.held_out(rows))
-        if _lead(own, reference) > (-CONVICTION if structure.layers else CONVICTION):
-            passed.append((float(own.nanmean()), network))
-    return min(passed, key=lambda pair: pair[0])[1] if passed else None
 
 
 def _lead(errors: Tensor, reference: Tensor) -> float:

@@ -6,21 +6,19 @@ from collections.abc import Collection
 import networkx as nx
 from torch import Tensor
 
+from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.protocol import Problem
 from sparring.gp.network import Layer, Structure
 from sparring.study.skeleton import Skeleton
 
-ENOUGH_REPORTS = 6
-MOST_SKELETONS = 3
 
-
-def structures_of(problem: Problem, internals: Tensor) -> list[Structure]:
+def structures_of(problem: Problem, internals: Tensor, settings: GraphSettings) -> list[Structure]:
     """Each skeleton with what `internals` (`runs × n × k`) report and without; then a plain sum."""
-    enough = (internals.isfinite().sum(1).amin(0) >= ENOUGH_REPORTS).tolist()
+    enough = (internals.isfinite().sum(1).amin(0) >= settings.fewest_reports).tolist()
     reported = {name for name, is_so in zip(problem.internals, enough, strict=True) if is_so}
     found = [
         _structure(problem, skeleton, names)
-        for skeleton in problem.skeletons[:MOST_SKELETONS]
+        for skeleton in problem.skeletons[: settings.skeletons]
         for names in (reported, ())
     ]
     found.append(Structure(problem.space.columns))

@@ -4,36 +4,39 @@ The paper gives no δ₀ or η₀. Here designs lie on the unit cube and slopes 
 own root mean square, so that one pair serves every study.
 """
 
-from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.candidates import CandidateFilter
-from sparring.algorithms.memory import Memory
+from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.algorithms.selection.ranking import rank
-from sparring.algorithms.trajectories import DriftMonitor
+from sparring.algorithms.selection.recommendation import starting_design
 
-RADIUS = 0.2  # δ₀, and the longest step
-STEP = 0.5  # η₀
-OUTLIER = 10
-"""A slope counts for at most this many times the root mean square of those before it."""
-FORGETFUL = 1.5
-"""The longest memory, in rounds, at which a few rounds show what a design is worth."""
+
+@dataclass(frozen=True)
+class DescentSettings:
+    radius: float = 0.2
+    """δ₀, and the longest step."""
+    step: float = 0.5
+    slowing: float = 1.0
+    """ηₖ = step / k^slowing."""
+    recency: int = 0
+    """Iteration k weighs about k to this power in an average (Shamir and Zhang, 2013)."""
+    steepest: float = 10
+    """A slope counts for at most this many times the root mean square of those before it."""
 
 
 class Descent(BatchAlgorithm):
     """An iterate θ, moved against the slopes that its subclass measures around it."""
 
+    settings = DescentSettings()
     paired: ClassVar[bool] = True
     """Whether a slope comes from two branches on the same seed."""
-    recency: ClassVar[int] = 0
-    """Iteration k weighs about k to this power in an average (Shamir and Zhang, 2013)."""
+    _previous: Tensor | None = None
+    """If not, the loss that the next one is compared with."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
@@ -47,15 +50,16 @@ class Descent(BatchAlgorithm):
         self._any_failed = torch.zeros_like(self._loss, dtype=torch.bool)
         self._mean_square = archive.y.new_zeros(archive.runs)
         """Of the slopes."""
-        self.filter = CandidateFilter(problem, archive)
         self._countable = not problem.chain and self.space.size is not None
         """Whether there are few designs, so that none is repeated, and none is made up."""
         levels = self.theta.new_tensor(self.space.levels)
         self.bins = torch.where(levels > 0, 1 / levels, 0)
 
-    @abstractmethod
     def probe(self, theta: Tensor, shift: Tensor) -> list[Query]:
         """The queries of one iteration at `theta`, where `shift` is δu. Both are `runs × d`."""
+        plus, minus = self.space.project(torch.stack([theta + shift, theta - shift]))
+        # One design run twice on one seed would pass for proof that there is no noise.
+        return [Query(plus), Query(minus, twin=not plus.equal(minus))]
 
     @property
     def coupled(self) -> bool:
@@ -70,17 +74,12 @@ class Descent(BatchAlgorithm):
         in a slope grows as 1/δ, and δ has to shrink as slowly as in Kiefer–Wolfowitz.
         """
         exponent = 0.75 if self.coupled else 1 / 6
-        return self.bins.clamp(min=RADIUS / (1 + self.iteration) ** exponent)
-
-    @property
-    def step_size(self) -> float:
-        """ηₖ."""
-        return STEP / self.iteration
+        return self.bins.clamp(min=self.settings.radius / (1 + self.iteration) ** exponent)
 
     @property
     def weight(self) -> float:
         """The share of the latest iteration in an average over all of them."""
-        return (self.recency + 1) / (self.recency + self.iteration)
+        return (self.settings.recency + 1) / (self.settings.recency + self.iteration)
 
     @property
     def answer(self) -> Tensor:
@@ -137,14 +136,21 @@ class Descent(BatchAlgorithm):
         self.theta = torch.where(
             (loss.isnan() & reference.isnan())[:, None], self._last_working, self.theta
         )
-        self._move(-(self.step_size * gradient).clamp(-RADIUS, RADIUS))  # (9)
+        step = self.settings.step / self.iteration**self.settings.slowing * gradient
+        self._move(-step.clamp(-self.settings.radius, self.settings.radius))  # (9)
+
+    def descend_residual(self, result: QueryResult) -> None:
+        """One-point residual feedback (15): compare a perturbed loss with the one before."""
+        if self._previous is not None:
+            self.descend(result.query.design - self.theta, result.loss, self._previous)
+        self._previous = result.loss
 
     def finish(self) -> None:
         if self._rounds and not self._countable:
             self.archive.hand_on(self.space.project(self.answer), self._loss)
 
     def _standardised(self, slope: Tensor) -> Tensor:
-        most = OUTLIER * self._mean_square.sqrt()
+        most = self.settings.steepest * self._mean_square.sqrt()
         slope = torch.where(most > 0, slope.clamp(-most, most), slope)
         self._mean_square = self._mean_square + self.weight * (slope.square() - self._mean_square)
         return (slope / self._mean_square.sqrt()).nan_to_num()
@@ -154,23 +160,3 @@ class Descent(BatchAlgorithm):
         moved = self.theta + step
         feasible = self.space.project(moved)
         self.theta = feasible + (moved - feasible).clamp(-self.bins / 2, self.bins / 2)
-
-
-def starting_design(problem: Problem, archive: Archive) -> Tensor:
-    """The best design so far, by evaluations or else by bare rounds; or the middle of the space."""
-    space = problem.space
-    if len(archive):
-        designs, losses = archive.x, rank(problem, archive).mean
-    elif archive.results and _forgetful(problem, archive):
-        designs = torch.stack([result.query.design for result in archive.results], dim=1)
-        losses = torch.stack([result.loss for result in archive.results], dim=1)
-    else:
-        return space.project(archive.x.new_full((archive.runs, space.d), 0.5))
-    best = losses.nan_to_num(torch.inf).argmin(dim=1)
-    return space.project(designs[torch.arange(archive.runs), best])
-
-
-def _forgetful(problem: Problem, archive: Archive) -> bool:
-    """Where a chain remembers, the best few rounds are those that left their cost to later ones."""
-    unsettled = DriftMonitor(problem.rounds, archive).unsettled
-    return not unsettled and Memory.of(archive).rounds <= FORGETFUL

@@ -1,4 +1,4 @@
-"""On-trajectory learning (Wang and Zhang, 2026, section 4.3, Algorithm 1).
+"""On-trajectory learning (Wang and Zhang, 2026, Algorithm 1; sections 4.3 and 5.2).
 
 The paper assumes a chain that settles. On one that does not, the steps that were taken on a dead
 or drifting trajectory are undone, and from then on slopes come from the rounds that an evaluation
@@ -72,3 +72,23 @@ class OnTrajectory(Descent):
             self._undone = None
         elif not self._checkpoints or monitor.age % size < last.cost:
             self._checkpoints.append(vars(self).copy())
+
+
+class ResidualOnTrajectory(OnTrajectory):
+    """Like otl, with one perturbation a step, compared with the last: cheaper, but noisier."""
+
+    paired = False
+
+    def branches(self, theta: Tensor, shift: Tensor, start: int | None) -> list[Query]:
+        designs = self.space.project(torch.stack([theta + shift, theta]))  # (16), (10)
+        return [Query(design, rounds=1, start=start) for design in designs]
+
+    def learn(self, results: Sequence[QueryResult]) -> None:
+        perturbed, centre = results
+        self.observe(centre.query.design, centre.loss, rounds=1)
+        self.descend_residual(perturbed)
+
+    def tell(self, results: Sequence[QueryResult]) -> None:
+        if results[-1].query.start is None:
+            self._previous = None  # It belongs to another trajectory.
+        super().tell(results)

@@ -4,20 +4,28 @@ Equation 12 lacks the factor d of equation 6. The step here has it, so that this
 on-trajectory learning as the guidance fades.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
+from sparring.algorithms.gradient.descent import DescentSettings
 from sparring.algorithms.gradient.otl import OnTrajectory
 from sparring.algorithms.protocol import Problem
 
-FIRST_SHARE = 0.5  # 1 − w₀
-FADING = 0.9  # ρ
-FADED = 0.01
-"""A share below this is not worth the calls to `cost`."""
+
+@dataclass(frozen=True)
+class GuidedSettings(DescentSettings):
+    first_share: float = 0.5  # 1 − w₀
+    fading: float = 0.9  # ρ
+    faded: float = 0.01
+    """A share below this is not worth the calls to `cost`."""
 
 
 class GuidedOnTrajectory(OnTrajectory):
     """Like otl, but its first perturbations lean along the gradient of the cost formula."""
+
+    settings: GuidedSettings = GuidedSettings()
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
@@ -27,8 +35,9 @@ class GuidedOnTrajectory(OnTrajectory):
 
     def direction(self, rng: torch.Generator) -> Tensor:
         """u ~ N(0, Σ). The runs of a race share one φ, taken at their median design."""
-        isotropic, share = super().direction(rng), FIRST_SHARE * FADING**self.iteration
-        if share < FADED or self.problem.guide is None:
+        isotropic = super().direction(rng)
+        share = self.settings.first_share * self.settings.fading**self.iteration
+        if share < self.settings.faded or self.problem.guide is None:
             return isotropic
         reports = (result.report for result in reversed(self.archive.results))
         phi = self.problem.guide(self.theta.median(dim=0).values, next(filter(None, reports), None))

@@ -7,31 +7,38 @@ began, and only the second half of the two is compared.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.gradient.descent import Descent, DescentSettings
 from sparring.algorithms.gradient.otl import OnTrajectory
 from sparring.algorithms.memory import SHORTEST, Memory, lasting_effect
 from sparring.algorithms.protocol import Problem
 from sparring.simulators.steady_state import warm_up
 
-MEMORIES = 6
-"""The horizon, in memories. Its second half then misses about 2% of a geometric effect."""
-OPENING = 8
-"""A horizon that is always affordable, and is used until some memory has been measured."""
-FEWEST_STEPS = 4
-"""A horizon is affordable if the budget holds this many steps for each input, and as many more."""
-STEP, SLOWING = 0.2, 0.6
-"""ηₖ = STEP / k^SLOWING. Averaged iterates can afford long steps (Polyak and Juditsky, 1992)."""
+
+@dataclass(frozen=True)
+class LookaheadSettings(DescentSettings):
+    step: float = 0.2
+    slowing: float = 0.6
+    """Averaged iterates can afford long steps (Polyak and Juditsky, 1992)."""
+    recency: int = 3
+    memories: int = 6
+    """The horizon, in memories. Its second half then misses about 2% of a geometric effect."""
+    opening: int = 8
+    """A horizon that is always affordable, and is used until some memory has been measured."""
+    fewest_steps: int = 4
+    """A horizon is affordable if the budget holds d + 1 times this many steps."""
 
 
 class LookaheadOnTrajectory(OnTrajectory):
     """Like otl, but follows each branch while the chain remembers, so it sees slow effects."""
 
-    recency = 3
+    settings: LookaheadSettings = LookaheadSettings()
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
@@ -43,13 +50,13 @@ class LookaheadOnTrajectory(OnTrajectory):
     @property
     def horizon(self) -> int:
         """As long as the chain remembers, if that leaves room for enough steps."""
-        rounds, study = self.problem.rounds, self.problem.study
+        rounds, study, settings = self.problem.rounds, self.problem.study, self.settings
         budget = study.budget if study else self.archive.spent
-        affordable = min(budget // (2 * FEWEST_STEPS * (self.space.d + 1)), rounds)
-        opening = min(OPENING, max(budget // OPENING, 1))
+        affordable = min(budget // (2 * settings.fewest_steps * (self.space.d + 1)), rounds)
+        opening = min(settings.opening, max(budget // settings.opening, 1))
         if self.monitor.unsettled:
             return min(max(affordable, opening), rounds)
-        wanted = round(MEMORIES * self.memory.rounds) if self.memory.paths else opening
+        wanted = round(settings.memories * self.memory.rounds) if self.memory.paths else opening
         return min(wanted, max(opening, affordable, math.isqrt(self.archive.spent // 2)))
 
     @property
@@ -66,10 +73,6 @@ class LookaheadOnTrajectory(OnTrajectory):
         return (room / 2).clamp(radius / (1 + self.iteration) ** 0.5, radius).maximum(self.bins)
 
     @property
-    def step_size(self) -> float:
-        return float(STEP / self.iteration**SLOWING)
-
-    @property
     def answer(self) -> Tensor:
         """With so few steps the last one is still long, and an average is far less noisy."""
         return self._average
@@ -84,8 +87,7 @@ class LookaheadOnTrajectory(OnTrajectory):
     def probe(self, theta: Tensor, shift: Tensor) -> list[Query]:
         """What does not settle may never forget, so whole evaluations are best compared."""
         if self.monitor.unsettled and self.horizon == self.problem.rounds:
-            plus, minus = self.space.project(torch.stack([theta + shift, theta - shift]))
-            return [Query(plus), Query(minus, twin=not plus.equal(minus))]
+            return Descent.probe(self, theta, shift)
         return super().probe(theta, shift)
 
     def branches(self, theta: Tensor, shift: Tensor, start: int | None) -> list[Query]:
@@ -103,7 +105,7 @@ class LookaheadOnTrajectory(OnTrajectory):
         self.observe(middle, settled.nanmean(dim=(0, 2)), plus.cost)
         span = plus.query.design - minus.query.design
         loss, reference = settled.nanmean(dim=2)
-        wanted = math.inf if self.monitor.unsettled else MEMORIES * self.memory.rounds
+        wanted = math.inf if self.monitor.unsettled else self.settings.memories * self.memory.rounds
         if SHORTEST <= plus.cost < min(wanted, self.problem.rounds):
             rise = lasting_effect(plus.losses - minus.losses, self.problem.rounds)
             loss = torch.where((loss + reference + rise).isnan(), loss, reference + rise)

@@ -6,20 +6,17 @@ from collections.abc import Sequence
 import torch
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.gradient.descent import starting_design
-from sparring.algorithms.llm.prompting import LLMProposer, rounded
+from sparring.algorithms.llm.prompting import LLMProposer, PromptSettings, rounded
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.selection.recommendation import best_design, starting_design
 from sparring.algorithms.trajectories import DriftMonitor
-
-LATEST = 10
-"""How many results the model is shown, and how many rows of history before there are so many."""
-MOST_STATE_CHARS = 1000
 
 
 class LLMDesigner(LLMProposer):
     """A language model, told what the system is, sets each design after seeing how it behaves."""
 
     template = "designer.jinja"
+    settings = PromptSettings(latest=10)
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
@@ -32,7 +29,9 @@ class LLMDesigner(LLMProposer):
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if pending:
             return []
-        design = self.propose(rng, near=self._best_shown())
+        shown = self.archive.results[-self.settings.latest :]
+        near = best_design(shown) if shown else starting_design(self.problem, self.archive)
+        design = self.propose(rng, near)
         if self.problem.chain:
             return [Query(design, rounds=1, start=self.monitor.start)]
         return [Query(design)]
@@ -52,29 +51,22 @@ class LLMDesigner(LLMProposer):
             self.archive.hand_on(self._last.query.design, self._last.loss)
 
     def evidence(self, run: int) -> list[str]:
-        archive = self.archive
+        """The latest results, after rows of history while there are too few."""
+        archive, latest = self.archive, self.settings.latest
         lines = [
             self.line(result.query.design[run], result.loss[run]) + self._behaviour(result, run)
-            for result in archive.results[-LATEST:]
+            for result in archive.results[-latest:]
         ]
-        if len(lines) == LATEST:
+        if len(lines) == latest:
             return lines
         evaluated = sum(result.query.rounds is None for result in archive.results)
         past = len(archive) - evaluated - len(archive.iterates)
-        rows = self.space.contains(archive.x[run, :past]).nonzero()[len(lines) - LATEST :, 0]
+        rows = self.space.contains(archive.x[run, :past]).nonzero()[len(lines) - latest :, 0]
         return [self.line(archive.x[run, row], archive.y[run, row]) for row in rows] + lines
 
     def _behaviour(self, result: QueryResult, run: int) -> str:
         """The state, with every agent's action in it. A replica has only the internals."""
         values = zip(self.problem.internals, result.internals[run], strict=True)
         state = result.report or {name: value.item() for name, value in values if value.isfinite()}
-        text = json.dumps(rounded(state), ensure_ascii=False)[:MOST_STATE_CHARS]
+        text = json.dumps(rounded(state), ensure_ascii=False)[: self.settings.state_chars]
         return f"; {text}" if state else ""
-
-    def _best_shown(self) -> torch.Tensor:
-        """The best of the designs that the model is shown, `runs × d`."""
-        if not (results := self.archive.results[-LATEST:]):
-            return starting_design(self.problem, self.archive)
-        designs = torch.stack([result.query.design for result in results])
-        best = torch.stack([result.loss for result in results]).nan_to_num(torch.inf).argmin(dim=0)
-        return designs[best, torch.arange(self.archive.runs)]

@@ -4,6 +4,7 @@ import json
 from abc import abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -17,14 +18,22 @@ from sparring.llm.prompts import render
 from sparring.seeds import derive
 from sparring.study.spec import Choice, Range
 
-STAND_IN = 0.1
-"""How far, on the unit cube, a numeric proposal strays from the design that it starts from."""
+
+@dataclass(frozen=True)
+class PromptSettings:
+    best: int = 15
+    """How many of the best evaluations the model is shown, besides the `latest`."""
+    latest: int = 15
+    state_chars: int = 1000
+    fallback_radius: float = 0.1
+    """How far, on the unit cube, the design that replaces an unusable reply strays."""
 
 
 class LLMProposer(BatchAlgorithm):
     """A baseline of Wang and Zhang (2026, section 6). Each proposal of each run is one call."""
 
     on_request = True
+    settings = PromptSettings()
     template: ClassVar[str]
     preamble: ClassVar[Mapping[str, Any]] = {}
     """The fields of a reply that come before its design."""
@@ -56,7 +65,8 @@ class LLMProposer(BatchAlgorithm):
 
     def propose(self, rng: torch.Generator, near: Tensor) -> Tensor:
         """A design for each run, `runs × d`: the model's, or failing that one close to `near`."""
-        fallbacks = self.space.project(near + STAND_IN * self.space.normal(near.shape, rng))
+        steps = self.settings.fallback_radius * self.space.normal(near.shape, rng)
+        fallbacks = self.space.project(near + steps)
         prompts = [
             render(__package__, self.template, study=self.study, lines=self.evidence(run))
             for run in range(len(near))

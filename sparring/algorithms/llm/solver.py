@@ -1,15 +1,14 @@
-"""LLM-as-a-Solver (Wang and Zhang, 2026, section 6)."""
+"""LLM-as-a-Solver, with or without a chain of thought (Wang and Zhang, 2026, section 6)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
+from pydantic import Field
 
 from sparring.algorithms.archive import Query
 from sparring.algorithms.elite import elite
 from sparring.algorithms.llm.prompting import LLMProposer
-
-BEST = 15
-LATEST = 15
 
 
 class LLMSolver(LLMProposer):
@@ -25,5 +24,13 @@ class LLMSolver(LLMProposer):
         """The best evaluations and the latest, oldest first, of those within today's space."""
         x, y = self.archive.x[run], self.archive.y[run]
         inside = self.space.contains(x).nonzero()[:, 0]
-        best = inside[y[inside].nan_to_num(torch.inf).argsort(stable=True)[:BEST]]
-        return [self.line(x[row], y[row]) for row in torch.cat([best, inside[-LATEST:]]).unique()]
+        best = inside[y[inside].nan_to_num(torch.inf).argsort(stable=True)]
+        rows = torch.cat([best[: self.settings.best], inside[-self.settings.latest :]]).unique()
+        return [self.line(x[row], y[row]) for row in rows]
+
+
+class ReasoningLLMSolver(LLMSolver):
+    """Like llm-solver, but the model reasons step by step before each design."""
+
+    template = "solver_cot.jinja"
+    preamble: ClassVar[Mapping[str, Any]] = {"reasoning": (str, Field("", max_length=1000))}

@@ -8,23 +8,26 @@ import math
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from deap import tools
 
-from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.candidates import CandidateFilter
+from sparring.algorithms.archive import Query
 from sparring.algorithms.elite import elite
-from sparring.algorithms.protocol import BatchAlgorithm, Problem
-
-POPULATION = 10
-TOURNAMENT = 2
-CROSSOVER_RATE = 0.7
-MUTATION_RATE = 0.2
-MUTATION_STEP = 0.1
+from sparring.algorithms.protocol import BatchAlgorithm
 
 Genes = list[float]
+
+
+@dataclass(frozen=True)
+class GASettings:
+    population: int = 10
+    tournament: int = 2
+    crossover_rate: float = 0.7
+    mutation_rate: float = 0.2
+    mutation_step: float = 0.1
 
 
 class Individual(NamedTuple):
@@ -35,19 +38,15 @@ class Individual(NamedTuple):
 class GeneticAlgorithm(BatchAlgorithm):
     """A genetic algorithm that crosses and mutates the best designs so far; it fits no model."""
 
-    def __init__(self, problem: Problem, archive: Archive) -> None:
-        super().__init__(problem, archive)
-        self.filter = CandidateFilter(problem, archive)
-        # A step shorter than the gap between an input's values would be rounded away.
-        self._steps = [max(MUTATION_STEP, 1 / n if n else 0) for n in self.space.levels]
+    settings = GASettings()
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
-        designs, losses = elite(self.space, self.archive, POPULATION)
+        designs, losses = elite(self.space, self.archive, self.settings.population)
         with _global_random_from(rng):
             broods = list(map(self._breed, designs.tolist(), losses.tolist()))
         children = self.space.project(designs.new_tensor(broods))
         alive = losses.isfinite().sum(1)
-        founding = (alive < 2) | (alive + len(pending) < POPULATION)
+        founding = (alive < 2) | (alive + len(pending) < self.settings.population)
         if founding.any():
             founders = self.space.sample(children.shape[:2], rng)
             children = torch.where(founding[:, None, None], founders, children)
@@ -55,13 +54,16 @@ class GeneticAlgorithm(BatchAlgorithm):
 
     def _breed(self, designs: list[Genes], losses: list[float]) -> list[Genes]:
         """Two children of one run's population."""
+        settings = self.settings
         everyone = [Individual(genes, -loss) for genes, loss in zip(designs, losses, strict=True)]
         population = [one for one in everyone if math.isfinite(one.fitness)] or everyone
-        children = [[*parent.genes] for parent in tools.selTournament(population, 2, TOURNAMENT)]
-        if random.random() < CROSSOVER_RATE:
+        children = [[*one.genes] for one in tools.selTournament(population, 2, settings.tournament)]
+        if random.random() < settings.crossover_rate:
             tools.cxUniform(*children, indpb=0.5)
+        # A step shorter than the gap between an input's values would be rounded away.
+        steps = [max(settings.mutation_step, 1 / n if n else 0) for n in self.space.levels]
         for child in children:
-            tools.mutGaussian(child, mu=0, sigma=self._steps, indpb=MUTATION_RATE)
+            tools.mutGaussian(child, mu=0, sigma=steps, indpb=settings.mutation_rate)
         return children
 
 

@@ -4,18 +4,21 @@ The paper gives no coefficients, so these are the constriction ones of Clerc and
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.candidates import CandidateFilter
 from sparring.algorithms.elite import elite
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.gp.subset import take
 
-PARTICLES = 5
-INERTIA = 0.7298
-ATTRACTION = 1.4962
+
+@dataclass(frozen=True)
+class SwarmSettings:
+    particles: int = 5
+    inertia: float = 0.7298
+    attraction: float = 1.4962
 
 
 class ParticleSwarm(BatchAlgorithm):
@@ -25,21 +28,22 @@ class ParticleSwarm(BatchAlgorithm):
     A velocity is the move that was really made, so the results alone rebuild the swarm.
     """
 
+    settings = SwarmSettings()
+
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
-        self.filter = CandidateFilter(problem, archive)
-        self._best, self._best_loss = elite(self.space, archive, PARTICLES)
+        self._best, self._best_loss = elite(self.space, archive, self.settings.particles)
         self._position = self._best.clone()
         self._velocity = torch.zeros_like(self._best)
         self._moves = 0
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
-        particle = (self._moves + len(pending)) % PARTICLES
+        particle = (self._moves + len(pending)) % self.settings.particles
         position = self._position[:, particle]
         leader = take(self._best, self._best_loss.argmin(1, keepdim=True))[:, 0]
-        own, social = ATTRACTION * self.space.uniform((2, *position.shape), rng)
+        own, social = self.settings.attraction * self.space.uniform((2, *position.shape), rng)
         velocity = (
-            INERTIA * self._velocity[:, particle]
+            self.settings.inertia * self._velocity[:, particle]
             + own * (self._best[:, particle] - position)
             + social * (leader - position)
         )
@@ -51,7 +55,7 @@ class ParticleSwarm(BatchAlgorithm):
 
     def tell(self, results: Sequence[QueryResult]) -> None:
         for result in results:
-            self._move(self._moves % PARTICLES, result)
+            self._move(self._moves % self.settings.particles, result)
             self._moves += 1
 
     def _move(self, particle: int, result: QueryResult) -> None:

@@ -13,14 +13,9 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.selection import unmeasured
 from sparring.algorithms.selection.long_run import NEAR, distance, finite, long_run
 from sparring.algorithms.selection.recommendation import Conclusion, measurements, recommend
-from sparring.algorithms.selection.unmeasured import (
-    with_deaths,
-    with_other_starts,
-    with_shocks,
-    with_ties,
-)
 from sparring.algorithms.trajectories import DriftMonitor, Trajectory, departed, trajectories
 from sparring.simulators.steady_state import Estimate, mean_error, steady_mean, student, warm_up
 
@@ -46,10 +41,11 @@ def conclude_chain(problem: Problem, archive: Archive) -> Conclusion:
     if whole := whole or _evaluations(archive.results, design):
         windows = torch.cat([result.losses[:, warm_up(rounds) :] for result in whole])
         estimate = _mean_of(windows, _neighbours(paths, whole, design, rounds))
-        ends = [*estimate.interval, *with_deaths(paths, windows, estimate, rounds)]
-        ends += with_ties(windows, seen) + with_shocks(archive.results, windows, estimate)
+        ends = [*estimate.interval, *unmeasured.with_deaths(paths, windows, estimate, rounds)]
+        ends += unmeasured.with_ties(windows, seen)
+        ends += unmeasured.with_shocks(archive.results, windows, estimate)
         if len(whole) < ENOUGH:
-            ends += with_other_starts(paths, whole, estimate, rounds)
+            ends += unmeasured.with_other_starts(paths, whole, estimate, rounds)
         if len(seen) >= MANY_ROUNDS:
             low, high = min(seen), max(seen)
             ends = np.clip(ends, low - (high - low) / 4, high + (high - low) / 4).tolist()

@@ -11,12 +11,16 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.gradient.descent import starting_design
 from sparring.algorithms.pooling import recheck, shocks_in
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.selection.noiselessness import noiseless
 from sparring.algorithms.selection.ranking import rank
-from sparring.algorithms.selection.recommendation import measurements, recommend, settled
+from sparring.algorithms.selection.recommendation import (
+    measurements,
+    recommend,
+    settled,
+    starting_design,
+)
 from sparring.algorithms.trajectories import DriftMonitor
 
 FINALISTS = 5

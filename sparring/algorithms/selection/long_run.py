@@ -5,13 +5,7 @@ import statistics
 from torch import Tensor
 
 from sparring.algorithms.memory import SHORTEST
-from sparring.algorithms.trajectories import (
-    AGREEMENT,
-    Trajectory,
-    block,
-    departed,
-    deviation,
-)
+from sparring.algorithms.trajectories import AGREEMENT, Trajectory, block, departed, deviation
 from sparring.simulators.steady_state import Estimate, mean_error, student
 
 NEAR = 0.15

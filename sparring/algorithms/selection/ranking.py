@@ -17,7 +17,7 @@ from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.pooling import shocks_in
 from sparring.algorithms.protocol import Problem
-from sparring.gp.fit import GP, QUICK, THOROUGH
+from sparring.gp.fit import GP
 from sparring.gp.outliers import penalties
 from sparring.gp.scaling import winsorise
 from sparring.gp.warping import fit_warped
@@ -86,22 +86,18 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     extreme = repeats.total((losses != raw) | penalties(raw)) == count
 
     features = problem.space.features(archive.x)
-    effort = THOROUGH if problem.thorough else QUICK
     modelled = observed.masked_fill(extreme | ~repeats.leading, torch.nan)
-    gp = fit_warped(features, modelled, effort)
+    gp = fit_warped(features, modelled, problem.fit_settings)
 
     # The weighing is done on the model's warped scale, where the noise is most nearly even.
     warp, seen = gp.scaling, gp.scaling.apply(observed)
-    predicted, variance = (
-        belief.gather(1, repeats.first) for belief in gp.warped().leave_one_out()
-    )
+    predicted, variance = (each.gather(1, repeats.first) for each in gp.warped().leave_one_out())
     flagged = torch.stack([run.flagged for run in shocks])
     warped = warp.apply(losses).masked_fill(extreme | flagged, torch.nan)
     noise, roughness = _split_scatter(gp, repeats, warped)
     weight = (variance + roughness) / (variance + roughness + noise / count)
-    believed, stretch = warp.restore(
-        seen + (1 - weight) * (predicted - seen), torch.ones_like(seen)
-    )
+    shrunk = seen + (1 - weight) * (predicted - seen)
+    believed, stretch = warp.restore(shrunk, torch.ones_like(seen))
 
     mean = torch.where(extreme, repeats.mean(raw), believed.where(weight < 1, observed))
     mean += torch.stack([run.expected for run in shocks])

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from sparring.algorithms.archive import Archive, QueryResult
-from sparring.algorithms.bayesian.blocks import THOROUGH, block_search
+from sparring.algorithms.bayesian.blocks import block_search
 from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.model_selection import ModelSelection
+from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
 from sparring.gp.network import Layer, Structure
@@ -51,6 +52,10 @@ def answer(algorithm, query):
     algorithm.tell([result])
 
 
+def selected(problem, archive):
+    return ModelSelection(problem, archive, GraphSettings()).best_model()
+
+
 def lowest(problem, budget):
     algorithm = GraphBO(problem, start(problem, 6, 30))
     for _ in range(budget):
@@ -62,7 +67,7 @@ def test_a_hidden_internal_gives_way_to_its_causes():
     problem = graph_problem({"p": ["a", "b"], "q": ["p", "c"], "r": ["q", "d"], "s": ["e", "f"]})
     internals = torch.zeros(1, 10, 4)
     internals[..., [1, 3]] = torch.nan
-    assert structures_of(problem, internals) == [
+    assert structures_of(problem, internals, GraphSettings()) == [
         Structure(((4, 5), (8,)), (Layer((6,), ((0, 1),)), Layer((8,), ((2, 3, 6),)))),
         Structure(((0, 1, 2, 3), (4, 5))),
         Structure(((0,), (1,), (2,), (3,), (4,), (5,))),
@@ -72,20 +77,20 @@ def test_a_hidden_internal_gives_way_to_its_causes():
 @pytest.mark.parametrize(("reported", "groups"), [(True, 1), (False, 3)])
 def test_the_true_skeleton_wins_the_selection(reported, groups):
     problem = graph_problem(PAIRS, thorough=True)
-    structure = ModelSelection(problem, start(problem, 1, 80, reported)).best_model().structure
+    structure = selected(problem, start(problem, 1, 80, reported)).structure
     assert (bool(structure.layers), len(structure.groups)) == (reported, groups)
 
 
 def test_a_wrong_skeleton_loses_the_selection():
     problem = graph_problem(CROSSED, thorough=True)
-    winner = ModelSelection(problem, start(problem, 1, 80)).best_model()
+    winner = selected(problem, start(problem, 1, 80))
     assert winner is None or winner.structure == Structure(problem.space.columns)
 
 
 def test_no_structure_is_found_in_a_ridge():
     problem = cube(3, thorough=True)
     archive = history(problem, lambda x: (4 * x.sum(-1)).sin(), 1, 50)
-    assert ModelSelection(problem, archive).best_model() is None
+    assert selected(problem, archive) is None
 
 
 def test_the_skeleton_pays():
@@ -100,7 +105,7 @@ def test_resumes_through_a_graph_from_the_results_alone():
         (query,) = ask(unbroken)
         answer(unbroken, query)
         answer(resumed, query)
-    assert ModelSelection(problem, resumed.archive).best_model().nodes
+    assert selected(problem, resumed.archive).nodes
     assert torch.equal(ask(resumed)[0].design, ask(unbroken)[0].design)
 
 
@@ -121,7 +126,7 @@ def test_block_moves_solve_a_sum_under_a_binding_constraint():
         space,
         space.sample((4, 1), rng),
         [(at,) for at in range(8)],
-        THOROUGH,
+        GraphSettings(),
         rng,
     )
     # The targets add up to 3.6, so Lagrange takes 0.2 from each.

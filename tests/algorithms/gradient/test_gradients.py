@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sparring.algorithms.gradient.otl_guided import guided
-from sparring.algorithms.gradient.otl_lookahead import OPENING, LookaheadOnTrajectory
+from sparring.algorithms.gradient.otl_lookahead import LookaheadOnTrajectory
 from sparring.algorithms.memory import Memory
 from tests.algorithms.chains import chain_of, play, started
 from tests.algorithms.driving import UNIT, bowl, empty
@@ -59,7 +59,7 @@ def test_memory_covers_a_delay_and_ignores_failures():
 @pytest.mark.parametrize(("a", "shortest", "longest"), [(0, 4, 8), (0.7, 15, 22)])
 def test_the_horizon_follows_the_memory_in_the_archive(a, shortest, longest):
     problem = chain_of({"x": UNIT})
-    assert LookaheadOnTrajectory(problem, empty(problem, 1)).horizon == OPENING
+    assert LookaheadOnTrajectory(problem, empty(problem, 1)).horizon == 8
     loop = started("otl-lookahead", problem, empty(problem, 16))
     archive = play(loop, lambda s: bowl(s - 3), 1000, a=a, noise=0.1, finish=False)
     assert shortest <= archive.results[-1].cost <= longest

@@ -1,0 +1,100 @@
+"""The settings of the Bayesian optimisers. The defaults are a real run's; a race's are cheaper."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from sparring.gp.fit import FitSettings
+
+
+@dataclass(frozen=True)
+class Search:
+    """How many designs `maximise` looks at."""
+
+    anywhere: int
+    """Candidates from the whole space."""
+    nearby: int
+    """Candidates around the best designs so far."""
+    leaders: int
+    """How many candidates survive each stage."""
+    radii: tuple[float, ...]
+    """The reach of each round of refinement."""
+    refinements: int
+    """Candidates around the leaders, in each round."""
+    gradient_steps: int = 0
+
+
+@dataclass(frozen=True)
+class BOSettings:
+    initial_designs: int = 10
+    """The most random designs to try before trusting a model."""
+    anchors: int = 4
+    """How many of the best designs the search looks around."""
+    remembered_failures: int = 64
+    noise_margin: float = 1.0
+    """A gain counts from this many standard deviations of the noise."""
+    beta: float = 4.0
+    """For bo-ucb: the bound lies √β standard deviations from the mean."""
+    least_gain: float = 0.01
+    """For bo-pi: without it, the surest step on a noiseless system is a vanishing one."""
+    search: Search = Search(1024, 1024, 12, radii=(0.3, 0.1), refinements=240, gradient_steps=20)
+
+    def raced(self) -> Self:
+        return replace(self, search=Search(32, 48, 2, radii=(0.15, 0.06), refinements=20))
+
+
+@dataclass(frozen=True)
+class TrustRegionSettings(BOSettings):
+    noise_margin: float = 0.3
+    search: Search = Search(96, 160, 4, radii=(0.15, 0.06, 0.02, 0.005), refinements=40)
+    """Climbing the acquisition to its very top costs more, and found no better designs."""
+    first_side: float = 0.6
+    shortest_side: float = 0.05
+    longest_side: float = 1.6
+    successes: int = 2
+    fewest_failures: int = 4
+    approach: float = 0.75
+    """A step covers at most this share of the way to a bound, until that is `last_step` away."""
+    last_step: float = 0.08
+    crowd: int = 4
+    """The search has converged if this many designs lie within `crowd_radius` of its next."""
+    crowd_radius: float = 0.02
+    inflation: float = 2.0
+    """Of the variance, since a model that is fitted to designs that it chose is overconfident."""
+
+
+@dataclass(frozen=True)
+class GraphSettings:
+    skeletons: int = 3
+    """The most skeletons whose structures are compared."""
+    fewest_reports: int = 6
+    """An internal with fewer counts as hidden."""
+    fewest_rows: int = 10
+    growth: float = 1.1
+    """By what factor the archive grows from one selection of a structure to the next."""
+    margin: float = 1.0
+    """In standard errors. A structure's held-out error must be this far below the baseline's; with
+    reported internals, which teach it more from each row to come, at most this far above."""
+    clip: float = 3.0
+    """In standard deviations: losses and predictions are clipped here before they are compared."""
+    voters: int = 3
+    """The runs of a race that choose the structure for them all."""
+    fit: FitSettings = FitSettings(rows=200, tuning_rows=128, steps=30)  # noqa: RUF009
+    anchors: int = 3
+    """The search starts from this many of the best designs, and as many of the latest."""
+    draws: int = 16
+    """Of the internals, for each design that is considered."""
+    anywhere: int = 64
+    """Further starting points, from the whole space."""
+    climbers: int = 3
+    moves: int = 64
+    """For each climber, in each round."""
+    reaches: tuple[float, ...] = (0.6, 0.4, 0.2, 0.1, 0.05)
+    """The longest typical step of each round."""
+    paired: float = 0.3
+    """The share of moves that take a second block along, as a binding constraint demands."""
+    combined: tuple[int, ...] = (2, 3, 4, 6, 9, 14)
+    """How many of the best moves are tried together."""
+
+    def raced(self) -> Self:
+        fit = FitSettings(rows=112, tuning_rows=56, steps=8)
+        return replace(self, growth=1.6, fit=fit, anywhere=2, climbers=1, moves=32, reaches=(0.4,))
