@@ -14,6 +14,7 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.selection import unmeasured
+from sparring.algorithms.selection.intervals import within_range
 from sparring.algorithms.selection.long_run import NEAR, distance, finite, long_run
 from sparring.algorithms.selection.recommendation import Conclusion, measurements, recommend
 from sparring.algorithms.trajectories import DriftMonitor, Trajectory, departed, trajectories
@@ -25,8 +26,6 @@ MANY_ROUNDS = 50
 """The mean lies little beyond the range of this many rounds, however few the evaluations."""
 ENOUGH = 3
 """The fewest evaluations whose own scatter shows how much fresh starts differ."""
-
-Interval = tuple[float, float]
 
 
 def conclude_chain(problem: Problem, archive: Archive) -> Conclusion:
@@ -54,7 +53,7 @@ def conclude_chain(problem: Problem, archive: Archive) -> Conclusion:
         ends = [*estimate.interval]
     else:
         estimate, ends = _without_evaluations(paths, archive, design, rounds)
-    interval = _within_range((min(ends), max(ends)), seen)
+    interval = within_range((min(ends), max(ends)), seen)
     in_the_end = long_run(paths, design, rounds, estimate)
     return Conclusion(design, estimate.mean, interval, fresh, long_run=in_the_end)
 
@@ -129,12 +128,3 @@ def _without_evaluations(
     if len(set(ends)) == 1:
         margin = abs(mean)
     return Estimate(mean, margin), [*ends, mean - margin, mean + margin]
-
-
-def _within_range(interval: Interval, seen: list[float]) -> Interval:
-    """An outcome keeps the sign that it has always had, and one that is 0 or 1 stays between."""
-    low, high = min(seen), max(seen)
-    most = 1.0 if set(map(abs, seen)) <= {0, 1} else math.inf
-    return max(interval[0], 0.0 if low >= 0 else -most), min(
-        interval[1], 0.0 if high <= 0 else most
-    )

@@ -147,6 +147,14 @@ def test_rounds_that_agree_by_chance_leave_a_width_within_the_range():
     assert all(0 <= one.interval[0] < one.interval[1] <= 1 for one in found)
 
 
+def test_the_interval_of_a_share_ends_at_one():
+    def nearly_all(_, x, rng):
+        return None, 0.3 if rng.random() < 0.03 else rng.uniform(0.98, 1)
+
+    found = [Run(nearly_all, 100, seed).conclude() for seed in range(4)]
+    assert max(one.interval[1] for one in found) == 1
+
+
 def test_a_confirmation_that_went_on_from_a_dead_trajectory_is_not_believed():
     def doomed(age, x, rng):
         return (age or 0) + 1, 10.0 * ((age or 0) < 25)
