@@ -9,16 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from random import Random
 from statistics import fmean
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from harness import in_parallel, parser, show, table
 from rich.table import Table
 
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.study.reader import parse_study
-from sparring.verbs import running
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 
 MEMORIES = (0.0, 0.5, 0.8)
 
@@ -40,12 +38,9 @@ def one_run(algorithm: str, a: float, budget: int, seed: int) -> tuple[float, in
             "simulator": {"step": f"{Path(__file__).name}:step"},
         }
     )
-    with (
-        TemporaryDirectory() as out,
-        open_workspace(study, Options(Path(out), seed), step) as workspace,
-    ):
-        theta = running.run(workspace, algorithm, None).design["theta"]
-        searched = [entry for entry in workspace.journal.entries() if entry.purpose == "search"]
+    with open_driver(Job(study, seed=seed, simulator=step)) as driver:
+        theta = driver.run(algorithm).design["theta"]
+        searched = [entry for entry in driver.journal.entries() if entry.purpose == "search"]
         return theta, searched[-1].cost
 
 

@@ -20,12 +20,12 @@ from sparring import terminal
 from sparring.cli.scaffold import EXAMPLES
 from sparring.errors import InputError, Interrupted
 from sparring.examples.contest.theory import CONTESTANTS, equilibrium, optimum
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import Workspace, open_workspace
+from sparring.pipeline.driver import Driver
 from sparring.seeds import derive
 from sparring.simulators.steady_state import independent_mean
 from sparring.study.spec import Study
-from sparring.verbs import running
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 from sparring.verbs.overrides import read_study
 
 LIABILITIES = (0, 2, 10.5, 40, 71.95, 300)
@@ -42,11 +42,11 @@ DESIGNS = {  # entry fee, reserve, shared prize
 PAPERS_LLM = {"theory's, at its fee": 298.88, "its explorer's": 315.83}
 
 
-def evaluate(workspace: Workspace, design: dict[str, float], contests: int) -> dict[str, Any]:
+def evaluate(driver: Driver, design: dict[str, float], contests: int) -> dict[str, Any]:
     """Section 7.3: many contests under one design, each among new contestants."""
-    seeds = [derive(workspace.seed, "evaluator", number) for number in range(contests)]
+    seeds = [derive(driver.seed, "evaluator", number) for number in range(contests)]
     keys = [f"evaluator/{[*design.values()]}/{number}" for number in range(contests)]
-    rounds = workspace.simulator.advance(None, design, seeds, keys)
+    rounds = driver.system.simulator.advance(None, design, seeds, keys)
     states = [paid.state for paid in rounds if paid.state]
     if len(states) < 2:
         raise InputError(f"Only {len(states)} of {contests} contests were played to the end.")
@@ -70,19 +70,19 @@ def best_in_equilibrium(study: Study) -> dict[str, float]:
 
 
 def measure(study: Study, out: Path, contests: int, schedule: str | None) -> dict[str, Any]:
-    with open_workspace(study, Options(out)) as workspace:
+    with open_driver(Job(study, out, listen=terminal.Terminal())) as driver:
         designs = {name: dict(zip(study.inputs, x, strict=True)) for name, x in DESIGNS.items()}
-        if workspace.agents:
+        if driver.system.agents:
             calls = (len(designs) + 2) * contests * CONTESTANTS
             terminal.say(f"Besides the explorer's, the evaluator makes about {calls:,} calls.")
-        answer = running.run(workspace, schedule, None)  # section 7.4
+        answer = driver.run(schedule)  # section 7.4
         explored = {"found": answer.design, "best in equilibrium": best_in_equilibrium(study)}
         return {
-            "agents": workspace.agents.entry.model if workspace.agents else "rule-based",
+            "agents": driver.system.agents.entry.model if driver.system.agents else "rule-based",
             "contests": contests,
             "closed_form": {str(limit): asdict(optimum(limit)) for limit in LIABILITIES},
-            "evaluator": {name: evaluate(workspace, x, contests) for name, x in designs.items()},
-            "explorer": {name: evaluate(workspace, x, contests) for name, x in explored.items()},
+            "evaluator": {name: evaluate(driver, x, contests) for name, x in designs.items()},
+            "explorer": {name: evaluate(driver, x, contests) for name, x in explored.items()},
             "run": answer.model_dump(mode="json", include={"estimate", "interval", "schedule"}),
             "papers_llm": PAPERS_LLM,
         }

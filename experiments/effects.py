@@ -20,13 +20,12 @@ from harness import parser, show, silence, table
 import sparring
 from sparring.journal.folder import JOURNAL
 from sparring.journal.journal import Journal
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.report.effects import estimate_effects
 from sparring.report.findings import Findings
 from sparring.study.reader import load_study, parse_study
 from sparring.study.spec import Design, Study
-from sparring.verbs import running
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 
 TRUTH_SEEDS = range(10**6, 10**6 + 24)
 """An example's true change is a mean over these, which both designs share."""
@@ -85,8 +84,8 @@ def systems() -> dict[str, System]:
 
 def search(system: System, seed: int, folder: Path) -> Findings:
     if not (done := folder / "done").exists():
-        with open_workspace(system.study, Options(folder, seed), system.simulate) as workspace:
-            running.run(workspace, SCHEDULES[seed % len(SCHEDULES)], None)
+        with open_driver(Job(system.study, folder, seed, simulator=system.simulate)) as driver:
+            driver.run(SCHEDULES[seed % len(SCHEDULES)])
         done.touch()
     with closing(Journal(folder / JOURNAL)) as journal:
         return Findings.of(system.study, journal)

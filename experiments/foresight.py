@@ -26,8 +26,6 @@ from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.algorithms.selection.recommendation import recommend
 from sparring.pipeline.problems import raced_problem
-from sparring.pipeline.real_run import Campaign
-from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.pipeline.stages.racing import REPLICAS, draw_family
 from sparring.schedules.loop import Loop
 from sparring.schedules.race import Race
@@ -83,9 +81,12 @@ def cached(name: str, schedule: str, runs: int, seed: int) -> Path:
 
 
 def one_history(name: str, seed: int, runs: int, replicas: int) -> dict[str, Any]:
-    with CASES[name].workspace(seed) as workspace:
-        ensemble = load_ensemble(workspace, fit_replicas(workspace))
-        problem, start = raced_problem(workspace, ensemble), Campaign(workspace).archive
+    with CASES[name].driver(seed) as driver:
+        ensemble = driver.ensemble(driver.replicas())
+        problem, start = (
+            raced_problem(driver.problem(), ensemble, driver.journal.entries()),
+            driver.real_run().archive,
+        )
     family = draw_family(ensemble, replicas, derive(seed, "race"))
     race = Race(problem, start, ensemble, family, np.arange(replicas), derive(seed, "race"))
     scores, regrets = [], []

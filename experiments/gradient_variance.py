@@ -7,8 +7,6 @@ acts. All three estimators have the factor d, and gradients are on the unit cube
 
 from collections.abc import Iterator
 from itertools import count, product
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -18,10 +16,11 @@ from torch import Tensor
 
 from sparring.algorithms.gradient.otl_guided import GuidedSettings, guided
 from sparring.cli.scaffold import EXAMPLES
+from sparring.pipeline.driver import Driver
 from sparring.pipeline.problems import CostGradient
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import Workspace, open_workspace
 from sparring.seeds import derive
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 from sparring.verbs.overrides import read_study
 
 DESIGNS = {
@@ -32,14 +31,14 @@ RADII = (0.1, 0.01)
 SETTLING = 100
 
 
-def draw(workspace: Workspace, theta: Tensor, radius: float, draws: int) -> dict[str, Tensor]:
+def draw(driver: Driver, theta: Tensor, radius: float, draws: int) -> dict[str, Tensor]:
     """`draws × d` of each estimator. A pair's branches share a seed, or have their own."""
-    space, name = workspace.space, workspace.study.objective.name
-    guide, rng, calls = CostGradient(workspace.study, space), space.generator(0), count()
+    space, name = driver.space, driver.study.objective.name
+    guide, rng, calls = CostGradient(driver.study, space), space.generator(0), count()
 
     def step(state: Any, x: Tensor, seed: int) -> Any:
         key = f"{theta.tolist()}/{radius}/{next(calls)}"
-        [paid] = workspace.simulator.advance(state, space.decode(x), [seed], [key])
+        [paid] = driver.system.simulator.advance(state, space.decode(x), [seed], [key])
         return paid.state
 
     def loss(state: Any, u: Tensor, seed: int) -> float:
@@ -69,11 +68,11 @@ def draw(workspace: Workspace, theta: Tensor, radius: float, draws: int) -> dict
     return {kind: values[values.isfinite().all(dim=1)] for kind, values in stacked.items()}
 
 
-def measure(workspace: Workspace, draws: int) -> dict[str, Any]:
+def measure(driver: Driver, draws: int) -> dict[str, Any]:
     rows = []
     for (place, design), radius in product(DESIGNS.items(), RADII):
-        theta = workspace.space.encode(design)
-        for kind, gradients in draw(workspace, theta, radius, draws).items():
+        theta = driver.space.encode(design)
+        for kind, gradients in draw(driver, theta, radius, draws).items():
             squares = (gradients - gradients.mean(dim=0)).square().sum(dim=1)
             rows.append(
                 {
@@ -85,7 +84,7 @@ def measure(workspace: Workspace, draws: int) -> dict[str, Any]:
                     "length": gradients.mean(dim=0).norm().item(),
                 }
             )
-    agents = workspace.study.llm_for("agents")
+    agents = driver.study.llm_for("agents")
     return {"agents": agents.model if agents else "rule-based", "draws": draws, "rows": rows}
 
 
@@ -104,5 +103,5 @@ if __name__ == "__main__":
     silence()
     file = EXAMPLES / "supply_chain" / "study.toml"
     study = read_study(file, None, given.llm_model, given.llm_url)
-    with TemporaryDirectory() as out, open_workspace(study, Options(Path(out))) as opened:
+    with open_driver(Job(study)) as opened:
         show(measure(opened, given.draws), given.json, tables)

@@ -23,9 +23,7 @@ from rivals import PEERS
 from testbed import BUDGET, CASES
 
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.pipeline.problems import real_problem
 from sparring.schedules.schedule import default_schedule
-from sparring.verbs import running
 
 LEAST_REGRET = 0.002
 """Ratios take a smaller mean regret for this one, as the references are no more exact."""
@@ -45,10 +43,10 @@ def one_run(problem: str, method: str, seed: int, path: Path) -> None:
     if method in PEERS:
         run = {"design": PEERS[method](case, seed)}
     else:
-        with case.workspace(seed) as workspace:
-            named = {"sparring": None, "default": default_schedule(real_problem(workspace), BUDGET)}
+        with case.driver(seed) as driver:
+            named = {"sparring": None, "default": default_schedule(driver.problem(), BUDGET)}
             schedule = named.get(method, method)
-            answer = running.run(workspace, schedule and str(schedule), None)
+            answer = driver.run(schedule and str(schedule))
         run = {"design": answer.design, "interval": answer.interval, "schedule": answer.schedule}
     run["seconds"] = time.process_time() - started
     run["value"] = case.true_value(run["design"])

@@ -20,16 +20,14 @@ from rich.table import Table
 from sparring import cli
 from sparring.journal.journal import Journal
 from sparring.journal.records import AnswerRecord
-from sparring.pipeline.problems import real_problem
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.pipeline.spending.evaluator import seeds_and_keys
 from sparring.schedules.schedule import default_schedule
 from sparring.simulators.imports import import_file
 from sparring.study.reader import load_study
 from sparring.tracking.mirror import Mirror
 from sparring.tracking.store import QUIET
-from sparring.verbs import running
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 
 NOISE = 0.05
 MODEL = """
@@ -138,10 +136,10 @@ def stage_three(workers: int, sleep: float, seed: int) -> tuple[float, float]:
     """Seconds and regret of the default schedule: 6 inputs, 30 rows of history, a budget of 96."""
     with TemporaryDirectory() as name:
         study = load_study(write_study(Path(name), 6, 30, 96, sleep, seed))
-        with open_workspace(study, Options(seed=seed, workers=workers)) as workspace:
-            schedule = str(default_schedule(real_problem(workspace), study.budget))
+        with open_driver(Job(study, seed=seed, workers=workers)) as driver:
+            schedule = str(default_schedule(driver.problem(), study.budget))
             started = time.perf_counter()
-            answer = running.optimize(workspace, schedule, None)
+            answer = driver.optimize(schedule)
             return time.perf_counter() - started, truth(study.folder, answer.design.values())
 
 
@@ -161,8 +159,8 @@ def workers(seeds: int, sleep: float) -> dict[str, float]:
 def whole_run(inputs: int, rows: int) -> dict[str, float]:
     with TemporaryDirectory() as name:
         path, started = write_study(Path(name), inputs, rows, budget=20), time.perf_counter()
-        with open_workspace(load_study(path), Options()) as workspace:
-            running.run(workspace, None, None)
+        with open_driver(Job(load_study(path))) as driver:
+            driver.run()
     return {"seconds": time.perf_counter() - started, "peak_gb": peak_gb()}
 
 
@@ -176,14 +174,14 @@ def size() -> dict[str, Any]:
 
 def overhead(folder: Path, budget: int = 1000) -> dict[str, float]:
     """Milliseconds an evaluation of a random search. With no noise, little goes on confirming."""
-    with open_workspace(
-        load_study(write_study(folder, 5, 0, budget, noise=0)), Options()
-    ) as workspace:
-        mirror = Mirror(workspace.study, workspace.journal)
+    with open_driver(
+        Job(load_study(write_study(folder, 5, 0, budget, noise=0)), folder / "run")
+    ) as driver:
+        driver.listen = mirror = Mirror(driver.study, driver.journal)
         started = time.perf_counter()
         mirror.sync()
         ready = time.perf_counter()
-        running.optimize(workspace, "random", mirror)
+        driver.optimize("random")
         mirror.sync()
         return {
             "ms": 1000 * (time.perf_counter() - ready) / budget,

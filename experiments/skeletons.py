@@ -26,14 +26,13 @@ from testbed import BUDGET, CASES, HISTORY
 from sparring.cli.scaffold import EXAMPLES
 from sparring.examples.queue import model as queue
 from sparring.examples.warehouse import model as warehouse
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.seeds import derive
 from sparring.study.history import Row, write_history
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
 from sparring.study.spec import Design
-from sparring.verbs import running
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 
 VARIANTS = ("reported", "hidden", "wrong", "none")
 WAREHOUSE_OPTIMUM = 67.353
@@ -135,8 +134,8 @@ def one_run(name: str, variant: str, schedule: str | None, seed: int) -> float:
             outputs = simulate(space.decode(x), derive(seed, "history", index))
             rows.append(Row(space.decode(x), outputs.pop("cost"), outputs))
         write_history(rows, study, study.history)
-        with open_workspace(study, Options(Path(folder, "run"), seed), simulate) as workspace:
-            return graph.regret(running.run(workspace, schedule, None).design)
+        with open_driver(Job(study, seed=seed, simulator=simulate)) as driver:
+            return graph.regret(driver.run(schedule).design)
 
 
 def summary(regrets: Sequence[float]) -> dict[str, float]:

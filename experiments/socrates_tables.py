@@ -8,7 +8,6 @@ be tested: that the best schedule ends 6.0% below the best single algorithm. As 
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean, stdev
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,9 @@ from rich.table import Table
 
 from sparring.cli.scaffold import EXAMPLES
 from sparring.journal.entries import trajectory
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.study.reader import load_study
-from sparring.verbs import running
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 
 SYSTEMS = ("warehouse", "queue")
 SINGLES = ("bo-ei", "bo-ucb", "bo-pi", "ga", "pso")
@@ -35,11 +33,11 @@ FRESH_SEEDS = range(200)
 def one_run(system: str, schedule: str, seed: int) -> tuple[float, list[float | None]]:
     """The true cost of the recommended design, and the best cost seen after each evaluation."""
     study = load_study(EXAMPLES / system / "study.toml").model_copy(update={"history": None})
-    with TemporaryDirectory() as out, open_workspace(study, Options(Path(out), seed)) as workspace:
-        design = running.run(workspace, schedule, None).design
-        rounds = workspace.simulator.advance(None, design, FRESH_SEEDS, [""] * len(FRESH_SEEDS))
+    with open_driver(Job(study, seed=seed)) as driver:
+        design = driver.run(schedule).design
+        rounds = driver.system.simulator.advance(None, design, FRESH_SEEDS, [""] * len(FRESH_SEEDS))
         cost = fmean(paid.state["cost"] for paid in rounds if paid.state)
-        return cost, [point.best for point in trajectory(workspace.journal.entries(), study)]
+        return cost, [point.best for point in trajectory(driver.journal.entries(), study)]
 
 
 def measure(seeds: int) -> dict[str, Any]:

@@ -6,11 +6,9 @@ and a raced one for its own pilot too. With --races below --seeds, the seeds sha
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
 from statistics import fmean, stdev
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -21,14 +19,10 @@ from scipy.interpolate import RegularGridInterpolator
 
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.examples.supply_chain import model
-from sparring.pipeline.real_run import Campaign
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import Workspace, open_workspace
-from sparring.pipeline.stages.fitting import fit_replicas
-from sparring.pipeline.stages.optimizing import spend
-from sparring.pipeline.stages.racing import choose_schedule
+from sparring.pipeline.driver import Driver
 from sparring.study.spec import Design, Study
-from sparring.verbs import running
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 from sparring.verbs.overrides import read_study
 
 SINGLES = ("otl", "otl-guided", "otl-residual", "otl-lookahead", "mtl", "mtl-residual", "bo-ei")
@@ -39,17 +33,11 @@ SETTLING = 100
 POINTS = 25
 
 
-@contextmanager
-def opened(study: Study, seed: int) -> Iterator[Workspace]:
-    with TemporaryDirectory() as out, open_workspace(study, Options(Path(out), seed)) as workspace:
-        yield workspace
-
-
 def steady_states(study: Study, tax: float, subsidy: float, rounds: int) -> list[dict[str, Any]]:
     seeds = range(SETTLING + rounds)
-    with opened(study, 0) as workspace:
+    with open_driver(Job(study)) as driver:
         design, keys = {"tax": tax, "subsidy": subsidy}, [*map(str, seeds)]
-        played = [*workspace.simulator.advance(None, design, seeds, keys)]
+        played = [*driver.system.simulator.advance(None, design, seeds, keys)]
     return [paid.state for paid in played[SETTLING:] if paid.state]
 
 
@@ -79,26 +67,25 @@ class Truth:
         return min(self({"tax": tax, "subsidy": subsidy}) for tax, subsidy in grid)
 
 
-def buy_pilot(workspace: Workspace) -> None:
-    campaign = Campaign(workspace)
-    running.plan_pilot(campaign)
-    spend(campaign, "Pilot")
+def buy_pilot(driver: Driver) -> None:
+    driver.plan_pilot(run := driver.resume(None))
+    driver.spend(run, "Pilot")
 
 
 def race(study: Study, seed: int) -> str:
-    with opened(study, seed) as workspace:
-        buy_pilot(workspace)
-        fit_replicas(workspace)
-        return choose_schedule(workspace).winner
+    with open_driver(Job(study, seed=seed)) as driver:
+        buy_pilot(driver)
+        driver.replicas()
+        return str(driver.schedule().winner)
 
 
 def one_run(study: Study, schedule: str, pilot: bool, seed: int) -> list[Design]:
     """The design that was being run at evenly spaced rounds, and then the recommended one."""
-    with opened(study, seed) as workspace:
+    with open_driver(Job(study, seed=seed)) as driver:
         if pilot:
-            buy_pilot(workspace)
-        answer = running.run(workspace, schedule, None)
-        designs = [entry.design for entry in workspace.journal.entries() for _ in entry.rounds]
+            buy_pilot(driver)
+        answer = driver.run(schedule)
+        designs = [entry.design for entry in driver.journal.entries() for _ in entry.rounds]
     return [*(designs[at * len(designs) // POINTS] for at in range(POINTS)), answer.design]
 
 

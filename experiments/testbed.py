@@ -23,8 +23,7 @@ from botorch import test_functions
 from harness import parser, show, table
 
 from sparring.cli.scaffold import EXAMPLES
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import Workspace, open_workspace
+from sparring.pipeline.driver import Driver
 from sparring.seeds import derive
 from sparring.simulators.imports import import_file
 from sparring.simulators.testbed import testbed_function
@@ -32,6 +31,8 @@ from sparring.study.history import Row, write_history
 from sparring.study.reader import load_study, parse_study
 from sparring.study.space.cube import Space
 from sparring.study.spec import Design, Study
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 
 HISTORY, BUDGET = 40, 60
 FRESH_SEEDS = [derive(0, "true value", index) for index in range(200)]
@@ -92,12 +93,12 @@ class Case:
         return (value - self.best) / (self.median - self.best)
 
     @contextmanager
-    def workspace(self, seed: int) -> Iterator[Workspace]:
-        """A temporary run folder that holds the history of this seed, ready for `sequence.run`."""
+    def driver(self, seed: int) -> Iterator[Driver]:
+        """The pipeline in a temporary run folder, with the history of this seed."""
         with TemporaryDirectory() as name:
             study = self.study.model_copy(update={"history": Path(name, "history.csv")})
             write_history(self.history(seed), study, study.history)
-            with open_workspace(study, Options(Path(name, "run"), seed), self.simulate) as opened:
+            with open_driver(Job(study, seed=seed, simulator=self.simulate)) as opened:
                 yield opened
 
 

@@ -1,19 +1,15 @@
 """The Python interface. Its imports are late, so that `import sparring` stays quick."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Literal
-
-from sparring.pipeline.setup.options import Options
 
 if TYPE_CHECKING:
     from sparring.journal.records import AnswerRecord
-    from sparring.pipeline.setup.workspace import Workspace
     from sparring.study.spec import Study
+    from sparring.verbs.job import Job
 
 AnyPath = str | PathLike[str]
 
@@ -66,9 +62,8 @@ def optimize(
         "constraints": constraints,
     }
     study = parse_study(content)
-    with ExitStack() as stack:
-        folder = Path(out or stack.enter_context(TemporaryDirectory()))
-        return _run(study, Options(folder, seed, workers=workers), schedule, simulate, bool(out))
+    job = _job(study, out, seed, workers, simulate)
+    return _run(job if out else replace(job, folder=None), schedule)
 
 
 def run(
@@ -83,16 +78,15 @@ def run(
     """Run a study file through all three stages, as `sparring run` does."""
     from sparring.verbs.overrides import read_study
 
-    options = Options(Path(out) if out else None, seed, workers=workers)
-    return _run(read_study(Path(study), budget), options, schedule, None, tracked=True)
+    return _run(_job(read_study(Path(study), budget), out, seed, workers), schedule)
 
 
 def ask(study: AnyPath, *, seed: int | None = None, out: AnyPath | None = None) -> Trial | None:
     """A design to run by hand, as `sparring ask` gives; `None` if there is none yet."""
+    from sparring.study.reader import load_study
     from sparring.verbs import by_hand
 
-    with _workspace(study, seed, out) as workspace:
-        entry = by_hand.ask(workspace, None)
+    entry = by_hand.ask(_job(load_study(Path(study)), out, seed))
     return Trial(by_hand.trial_id(entry), entry.design) if entry else None
 
 
@@ -107,41 +101,37 @@ def tell(
 
     The call that completes the budget returns the result.
     """
+    from sparring.study.reader import load_study
     from sparring.verbs import by_hand
 
-    with _workspace(study, None, out) as workspace:
-        answer = by_hand.tell(workspace, id, value)
-    return as_result(answer) if answer else None
+    concluded = by_hand.tell(_job(load_study(Path(study)), out, None), id, value)
+    return _result(concluded[0]) if concluded else None
 
 
-def _workspace(
-    study: AnyPath, seed: int | None, out: AnyPath | None
-) -> "AbstractContextManager[Workspace]":
-    from sparring.pipeline.setup.workspace import open_workspace
-    from sparring.study.reader import load_study
-
-    return open_workspace(load_study(Path(study)), Options(Path(out) if out else None, seed))
-
-
-def as_result(record: "AnswerRecord") -> Result:
-    return Result(*(getattr(record, field.name) for field in fields(Result)))
-
-
-def _run(
+def _job(
     study: "Study",
-    options: Options,
-    schedule: str | None,
-    function: Callable[..., object] | None,
-    tracked: bool,
-) -> Result:
-    from sparring.pipeline.setup.workspace import open_workspace
+    out: AnyPath | None,
+    seed: int | None,
+    workers: int = 1,
+    simulator: Callable[..., object] | None = None,
+) -> "Job":
+    from sparring.journal.folder import run_folder
+    from sparring.terminal import Terminal
+    from sparring.verbs.job import Job
+
+    folder = run_folder(study, Path(out) if out else None)
+    return Job(study, folder, seed, workers=workers, simulator=simulator, listen=Terminal())
+
+
+def _run(job: "Job", schedule: str | None) -> Result:
     from sparring.verbs import running
 
-    with open_workspace(study, options, function) as workspace, ExitStack() as stack:
-        mirror = (
-            stack.enter_context(running.mirrored(workspace, reported=True)) if tracked else None
-        )
-        return as_result(running.run(workspace, schedule, mirror))
+    answer, _ = running.run(job, schedule)
+    return _result(answer)
+
+
+def _result(record: "AnswerRecord") -> Result:
+    return Result(*(getattr(record, field.name) for field in fields(Result)))
 
 
 def _spelled_out(entry: object) -> object:

@@ -1,90 +1,98 @@
-"""What the user reads while a command runs. It all goes to standard error, as plain text."""
+"""The listener that a user reads while a command runs. It writes plain text to standard error."""
 
-import math
-import re
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
+from rich import progress as bars
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Column
 
-from sparring.study.spec import Design
+from sparring.formatting import number, printable
+from sparring.pipeline.events import Event, Note, Progress, RaceDecided, ReplicasFitted, StageBegan
+
+if TYPE_CHECKING:
+    from sparring.journal.records import RaceRecord
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-Update = Callable[[float, str], None]
-"""Takes the share of the work that is done, and a word on how it is going."""
-
+STAGES = ("replicas", "schedule", "optimize")
 QUIET_SECONDS = 15
 """The least time between two lines of progress where there is no terminal."""
 
 
-def heading(text: str) -> None:
-    console.print(f"\n{printable(text)}", style="bold")
+def say(text: str, style: str | None = None) -> None:
+    console.print(printable(text), style=style)
 
 
-def say(text: str) -> None:
-    console.print(printable(text))
+class Terminal:
+    def __init__(self) -> None:
+        self._bar: bars.Progress | None = None
+        self._said = time.monotonic()
+
+    def __call__(self, event: Event) -> None:
+        match event:
+            case Note(text, warning):
+                say(text, "yellow" if warning else None)
+            case StageBegan(stage):
+                say(f"\nStage {STAGES.index(stage) + 1}: {stage}", "bold")
+            case Progress(task, done, status) if console.is_terminal:
+                self._draw(task, done, status)
+            case Progress(task, done, status):
+                if not done:
+                    self._said = time.monotonic()
+                elif time.monotonic() - self._said > QUIET_SECONDS:
+                    self._said = time.monotonic()
+                    say(f"{task} {done:.0%} {status}".rstrip())
+            case ReplicasFitted(fit):
+                say(
+                    f"Fitted {len(fit.weights)} replicas to {fit.rows} {fit.unit}. Held-out R² is "
+                    f"{fit.r2:.2f}, against {fit.gp_r2:.2f} for a plain GP; "
+                    f"the noise is about ±{number(fit.noise)}."
+                )
+            case RaceDecided(record):
+                _summarise(record)
+
+    def _draw(self, task: str, done: float | None, status: str) -> None:
+        if done == 0 and not self._bar:
+            rest = Column(no_wrap=True, overflow="ellipsis", ratio=1)
+            self._bar = bars.Progress(
+                bars.TextColumn(task, markup=False),
+                bars.BarColumn(bar_width=20),
+                bars.TaskProgressColumn(),
+                bars.TimeRemainingColumn(compact=True),
+                bars.TextColumn("{task.description}", markup=False, table_column=rest),
+                console=Console(stderr=True, markup=False, highlight=False, emoji=False),
+                transient=True,
+                expand=True,
+            )
+            self._bar.add_task("", total=1)
+            self._bar.start()
+        if (bar := self._bar) and done is None:
+            bar.stop()
+            self._bar = None
+        elif bar:
+            bar.update(bar.task_ids[0], completed=done, description=printable(status))
 
 
-def warn(text: str) -> None:
-    console.print(printable(text), style="yellow")
+def _summarise(record: "RaceRecord") -> None:
+    from sparring.schedules.metrics import WEIGHTS  # It imports torch.
 
-
-def printable(text: str) -> str:
-    """Text from a study, a simulator or a model, less what could steer a terminal."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "", text)
-
-
-def number(value: float, margin: float = 0) -> str:
-    """Four digits, or as many more as it takes to show a margin."""
-    if not math.isfinite(value):
-        return str(value)
-    digits = next((n for n in range(4, 16) if abs(value) < abs(margin) * 10 ** (n - 2)), 4)
-    return f"{value:.{max(digits, len(str(int(value))) if abs(value) < 1e9 else 0)}g}"
-
-
-def estimate(mean: float, interval: tuple[float, float], basis: str) -> str:
-    shown, low, high = (number(value, interval[1] - interval[0]) for value in (mean, *interval))
-    return f"{shown} (95% interval {low} to {high}; {basis})"
-
-
-def assignments(design: Design) -> str:
-    return ", ".join(
-        f"{name}={number(value) if isinstance(value, float) else value}"
-        for name, value in design.items()
-    )
-
-
-@contextmanager
-def progress(title: str) -> Iterator[Update]:
-    """A bar with the time left; or, for a log file, a plain line now and then."""
-    if not console.is_terminal:
-        yield _lines(title)
-        return
-    status = Column(no_wrap=True, overflow="ellipsis", ratio=1)
-    columns = (
-        TextColumn(title, markup=False),
-        BarColumn(bar_width=20),
-        TaskProgressColumn(),
-        TimeRemainingColumn(compact=True),
-        TextColumn("{task.description}", markup=False, table_column=status),
-    )
-    wrapping = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    with Progress(*columns, console=wrapping, transient=True, expand=True) as bar:
-        task = bar.add_task("", total=1)
-        yield lambda done, text: bar.update(task, completed=done, description=printable(text))
-
-
-def _lines(title: str) -> Update:
-    last = time.monotonic()
-
-    def update(done: float, text: str) -> None:
-        nonlocal last
-        if time.monotonic() - last > QUIET_SECONDS:
-            last = time.monotonic()
-            say(f"{title} {done:.0%} {text}".rstrip())
-
-    return update
+    reviser = "the LLM" if record.planner == "llm" else "a numeric search (no LLM)"
+    say(f"Raced {len(record.schedules)} schedules, revised by {reviser}. The best scores:")
+    ranked = sorted(record.schedules.items(), key=lambda item: -item[1].score.mean)
+    for schedule, raced in ranked[:3]:
+        say(f"  {raced.score.mean:.3f} ± {raced.score.error:.3f}  {schedule}")
+    if tuple(record.weights.values()) != WEIGHTS:
+        weights = (f"{name} {weight:.2f}" for name, weight in record.weights.items())
+        say(f"The score weighs {', '.join(weights)}.")
+    if count := record.fallbacks:
+        say(f"The LLM gave no valid reply {count} times, and a numeric search stood in.", "yellow")
+    gain = f"{record.test.mean:+.3f} ± {record.test.error:.3f} on the test replicas"
+    if record.doubt:
+        say(f"Kept {record.winner} whatever the scores, since {record.doubt}.", "yellow")
+    elif record.winner != record.standing:
+        say(f"Chose {record.winner}, which beats {record.standing} ({gain}).")
+    elif record.challenger != record.standing:
+        say(f"Kept {record.winner}: {record.challenger} is not clearly better ({gain}).")
+    else:
+        say(f"Kept {record.winner}: no challenger held a lead on unseen replicas.")

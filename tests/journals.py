@@ -4,7 +4,7 @@ import random
 
 from sparring.journal.folder import JOURNAL, bind, identity
 from sparring.journal.journal import Entry, Journal
-from sparring.journal.plan import Plan
+from sparring.journal.plan import PLAN, Phase, Plan
 from sparring.journal.records import (
     AnswerRecord,
     AttemptRecord,
@@ -71,9 +71,9 @@ class Written:
         return self
 
     def plan(self, *ends, **keys):
-        phases = [("ga", end) for end in ends]
-        plan = Plan(phases=phases, budget=ends[-1], shares=[("ga", ends[-1])], **keys)
-        self.journal.set("plan", plan.model_dump())
+        phases = tuple(Phase("ga", end) for end in ends)
+        plan = Plan(phases=phases, budget=ends[-1], shares=(("ga", ends[-1]),), **keys)
+        self.journal.put(PLAN, plan)
         return self
 
     def fit(self, *extra_edges, source="data"):

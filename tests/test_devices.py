@@ -9,17 +9,13 @@ import torch
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.problems import raced_problem
-from sparring.pipeline.real_run import Campaign
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.pipeline.stages import racing
-from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
 from sparring.schedules.race import Race
 from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
-from sparring.verbs import running
 from tests.command_line import BOX, Toy, write_bowl_history
+from tests.drivers import driving
 from tests.pretend_cuda import CUDA, DeviceError, pretend_cuda
 from tests.scripted import ScriptedServer
 
@@ -51,7 +47,7 @@ def _device():
 
 
 def opened(toy):
-    return open_workspace(load_study(toy.study), Options(device=str(CUDA)))
+    return driving(load_study(toy.study), device=str(CUDA))
 
 
 def there(*shape):
@@ -89,10 +85,10 @@ def test_a_run_on_real_inputs_goes_through_every_stage(tmp_path, monkeypatch):
     )
     toy = Toy(tmp_path, budget=8, top='history = "history.csv"')
     write_bowl_history(tmp_path, 14)
-    with opened(toy) as workspace:
-        answer = running.run(workspace, None, None)
-        assert Campaign(workspace).archive.x.is_cuda
-        assert "bo-ei:8" in workspace.journal.latest(RaceRecord).schedules
+    with opened(toy) as driver:
+        answer = driver.run()
+        assert driver.real_run().archive.x.is_cuda
+        assert "bo-ei:8" in map(str, driver.journal.latest(RaceRecord).schedules)
     assert answer.design == pytest.approx({"x": 1, "y": -2}, abs=1)
 
 
@@ -100,17 +96,17 @@ def test_a_run_on_real_inputs_goes_through_every_stage(tmp_path, monkeypatch):
 def test_every_algorithm_for_whole_evaluations_runs_to_an_answer(tmp_path, inputs):
     toy = Toy(tmp_path, UNRULY, inputs, budget=36, top='constraints = ["x + y <= 6"]', tables=PLAIN)
     phases = "random:12,ga:3,pso:3,bo-ei:2,bo-ucb:2,bo-pi:2,bo-trust:2,bo-graph:10"
-    with opened(toy) as workspace:
-        answer = running.run(workspace, phases, None)
-        ran = {entry.algorithm for entry in workspace.journal.entries()}
+    with opened(toy) as driver:
+        answer = driver.run(phases)
+        ran = {entry.algorithm for entry in driver.journal.entries()}
         assert ran >= {phase.partition(":")[0] for phase in phases.split(",")}
-        assert race_on_replicas(workspace, "bo-graph:2,bo-trust:2").isfinite().all()
+        assert race_on_replicas(driver, "bo-graph:2,bo-trust:2").isfinite().all()
     assert np.isfinite(answer.interval).all()
 
 
 def test_a_system_without_noise_gets_its_exact_answer(tmp_path):
-    with opened(Toy(tmp_path, "return x + y", budget=20)) as workspace:
-        answer = running.run(workspace, "random", None)
+    with opened(Toy(tmp_path, "return x + y", budget=20)) as driver:
+        answer = driver.run("random")
     assert answer.interval == pytest.approx([sum(answer.design.values())] * 2)
 
 
@@ -122,9 +118,9 @@ def chain(tmp_path_factory):
         tables = f'{CHAIN}\n[llm]\nmodel = "m"\nbase_url = "{server.url}"'
         toy = Toy(tmp_path_factory.mktemp("chain"), budget=160, tables=tables)
         (toy.folder / "chain.py").write_text(STEP)
-        with opened(toy) as workspace:
-            running.run(workspace, "random:1,otl-guided:1,otl-lookahead:2", None)
-            yield workspace
+        with opened(toy) as driver:
+            driver.run("random:1,otl-guided:1,otl-lookahead:2")
+            yield driver
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
@@ -132,10 +128,13 @@ def test_every_algorithm_races_on_the_replicas_of_a_chain(chain, name):
     assert race_on_replicas(chain, name, budget=24).isfinite().all()
 
 
-def race_on_replicas(workspace, text, budget=4):
+def race_on_replicas(driver, text, budget=4):
     """Fit by EM, store and load the ensemble, and return each replica's final loss."""
-    ensemble = load_ensemble(workspace, fit_replicas(workspace))
+    ensemble = driver.ensemble(driver.replicas())
     assert ensemble.weights.is_cuda
-    problem, family = raced_problem(workspace, ensemble), racing.draw_family(ensemble, 2, seed=0)
-    race = Race(problem, Campaign(workspace).archive, ensemble, family, np.arange(2), seed=0)
+    problem, family = (
+        raced_problem(driver.problem(), ensemble, driver.journal.entries()),
+        racing.draw_family(ensemble, 2, seed=0),
+    )
+    race = Race(problem, driver.real_run().archive, ensemble, family, np.arange(2), seed=0)
     return race.trace(Schedule.parse(text, budget, problem)).final

@@ -1,5 +1,6 @@
 """The `sparring` command. Each command imports what it needs, so that `--help` is instant."""
 
+import json
 import shlex
 import sys
 import warnings
@@ -10,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 from typer import Argument, Option, Typer
 
-from sparring.api import as_result
 from sparring.cli.flags import Flags, with_flags
 from sparring.cli.output import Outcome
 from sparring.errors import InputError, Interrupted
 
 if TYPE_CHECKING:
     from sparring.journal.records import AnswerRecord
+    from sparring.report.findings import Findings
 
 app = Typer(
     help="Optimise a noisy, costly simulator by practising on cheap replicas first.",
@@ -59,24 +60,18 @@ def init(
 @with_flags
 def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     """Go through all three stages. Run again, it resumes."""
-    with flags.workspace() as workspace:
-        from sparring.verbs import running
+    from sparring.verbs import running
 
-        with running.mirrored(workspace, reported=True) as mirror:
-            answer = running.run(workspace, schedule, mirror)
-    return _answered(flags, answer)
+    return _answered(flags, *running.run(flags.job(), schedule))
 
 
 @app.command(epilog="Example: sparring replicas study.toml")
 @with_flags
 def replicas(flags: Flags) -> Outcome:
     """Stage 1: fit replicas to what is known. It spends nothing."""
-    with flags.workspace() as workspace:
-        from sparring.pipeline.stages.fitting import fit_replicas
-        from sparring.verbs.running import mirrored
+    from sparring.verbs import running
 
-        with mirrored(workspace):
-            record = fit_replicas(workspace)
+    record = running.replicas(flags.job())
     _next("schedule", flags)
     return Outcome(record.model_dump(mode="json", include={"rows", "r2", "gp_r2", "noise"}))
 
@@ -85,26 +80,20 @@ def replicas(flags: Flags) -> Outcome:
 @with_flags
 def schedule(flags: Flags) -> Outcome:
     """Stage 2: race schedules on the replicas. It spends nothing."""
-    with flags.workspace() as workspace:
-        from sparring.pipeline.stages.racing import choose_schedule
-        from sparring.verbs.running import mirrored
+    from sparring.verbs import running
 
-        with mirrored(workspace):
-            record = choose_schedule(workspace)
+    record = running.schedule(flags.job())
     _next("optimize", flags)
-    return Outcome({"schedule": record.winner, "planner": record.planner})
+    return Outcome({"schedule": str(record.winner), "planner": record.planner})
 
 
 @app.command(epilog="Example: sparring optimize study.toml --schedule bo-ei:50,ga:50")
 @with_flags
 def optimize(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     """Stage 3: spend the budget on the simulator."""
-    with flags.workspace() as workspace:
-        from sparring.verbs import running
+    from sparring.verbs import running
 
-        with running.mirrored(workspace, reported=True) as mirror:
-            answer = running.optimize(workspace, schedule, mirror)
-    return _answered(flags, answer)
+    return _answered(flags, *running.run(flags.job(), schedule, alone=True))
 
 
 @app.command(epilog="Example: sparring compare study.toml --schedule ga --schedule bo-ei,ga")
@@ -118,21 +107,14 @@ def compare(
     ] = Ground.replicas,
 ) -> Outcome:
     """Run each of some schedules several times, on paired seeds."""
-    with flags.workspace() as workspace:
-        from sparring.verbs.comparing import (
-            compare_on_replicas,
-            compare_on_simulator,
-            table,
-        )
-        from sparring.verbs.running import mirrored
+    from sparring.cli.wording import comparison_text
+    from sparring.verbs import comparing
 
-        with mirrored(workspace):
-            comparison = compare_on_replicas if on is Ground.replicas else compare_on_simulator
-            record = comparison(workspace, schedule, seeds)
-            workspace.journal.add_record(record)
+    record = comparing.compare(flags.job(), schedule, seeds, on.value)
     _next("ui", flags)
     shown = {"schedule", "mean", "sd", "designs"}
-    return Outcome([row.model_dump(include=shown) for row in record.schedules], table(record))
+    rows = [row.model_dump(include=shown) for row in record.schedules]
+    return Outcome(rows, comparison_text(record))
 
 
 @app.command(epilog="Example: sparring simulate study.toml --design 'tax=0.5,subsidy=2'")
@@ -145,28 +127,26 @@ def simulate(
     ] = None,
 ) -> Outcome:
     """Measure one design, apart from the budget."""
+    from sparring.cli.wording import measurement_text
     from sparring.study.designs import parse_design
+    from sparring.verbs import simulating
 
-    parsed = parse_design(design, flags.read_study())
-    with flags.workspace() as workspace:
-        from sparring.verbs import simulating
-
-        measurement, text = simulating.simulate(workspace, parsed, replications)
-    return Outcome(asdict(measurement), text)
+    job = flags.job()
+    measured, lines = simulating.simulate(job, parse_design(design, job.study), replications)
+    return Outcome(asdict(measured), "\n".join([*lines, measurement_text(job.study, measured)]))
 
 
 @app.command(epilog="Example: sparring ask study.toml --json")
 @with_flags
 def ask(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     """Get a design to run by hand. Several may be pending."""
-    with flags.workspace() as workspace:
-        from sparring.verbs import by_hand
+    from sparring.verbs import by_hand
 
-        if not (entry := by_hand.ask(workspace, schedule)):
-            raise InputError(
-                "There is no design to give. Tell any that are pending. Once the budget of "
-                f"{workspace.study.budget} is spent, `sparring run` gives the answer."
-            )
+    if not (entry := by_hand.ask(job := flags.job(), schedule)):
+        raise InputError(
+            "There is no design to give. Tell any that are pending. Once the budget of "
+            f"{job.study.budget} is spent, `sparring run` gives the answer."
+        )
     trial = by_hand.trial_id(entry)
     _next("tell", flags, str(trial), "VALUE")
     values = ", ".join(f"{name}={value}" for name, value in entry.design.items())
@@ -184,12 +164,10 @@ def tell(
     value: Annotated[str, Argument(help="A number, `failed`, or a JSON object with internals.")],
 ) -> Outcome:
     """Record the result of a design that was asked for."""
-    with flags.workspace() as workspace:
-        from sparring.verbs import by_hand
+    from sparring.verbs import by_hand
 
-        answer = by_hand.tell(workspace, trial, by_hand.read_value(value))
-    if answer:
-        return _answered(flags, answer)
+    if concluded := by_hand.tell(flags.job(), trial, _read_value(value)):
+        return _answered(flags, *concluded)
     _next("ask", flags)
     return Outcome({"id": trial})
 
@@ -235,11 +213,25 @@ def ui(
     serve(study, folder, port, others or (), rebuilt)
 
 
-def _answered(flags: Flags, answer: "AnswerRecord") -> Outcome:
-    from sparring.pipeline.stages.summary import answer_text
+def _read_value(text: str) -> object:
+    """VALUE as it is typed: a number, a JSON object, or `failed`."""
+    if text.strip().lower() in ("failed", "fail"):
+        return None
+    try:
+        return json.loads(text) if text.lstrip().startswith("{") else float(text)
+    except ValueError:
+        raise InputError(
+            f"{text!r} is not a result. Give a number such as 12.5, the word failed, "
+            "or a JSON object of the objective and any internals."
+        ) from None
+
+
+def _answered(flags: Flags, answer: "AnswerRecord", findings: "Findings") -> Outcome:
+    from sparring.cli.wording import answer_text
 
     _next("ui", flags)
-    return Outcome(asdict(as_result(answer)), answer_text(flags.read_study(), answer))
+    fields = {"design", "estimate", "interval", "schedule", "spent"}
+    return Outcome(answer.model_dump(include=fields), answer_text(findings.study, answer))
 
 
 def _next(command: str, flags: Flags, *arguments: str) -> None:

@@ -11,12 +11,11 @@ from typer import Argument, Option
 
 from sparring.cli.output import Outcome, results_only
 from sparring.errors import InputError
-from sparring.pipeline.setup.options import Options
 
 if TYPE_CHECKING:
     from sparring.journal.journal import Journal
-    from sparring.pipeline.setup.workspace import Workspace
     from sparring.study.spec import Study
+    from sparring.verbs.job import Job
 
 
 class Located(NamedTuple):
@@ -65,16 +64,14 @@ class Flags:
 
         return read_study(self.study, self.budget, self.llm_model, self.llm_url)
 
-    @contextmanager
-    def workspace(self) -> Iterator["Workspace"]:
-        study, options = (
-            self.read_study(),
-            Options(self.out, self.seed, self.device, self.workers, self.cluster),
-        )
-        from sparring.pipeline.setup.workspace import open_workspace
+    def job(self) -> "Job":
+        from sparring.journal.folder import run_folder
+        from sparring.terminal import Terminal
+        from sparring.verbs.job import Job
 
-        with open_workspace(study, options) as workspace:
-            yield workspace
+        folder = run_folder(study := self.read_study(), self.out)
+        settings = self.seed, self.device, self.workers, self.cluster
+        return Job(study, folder, *settings, listen=Terminal())
 
     def locate(self) -> Located:
         """The study and its run folder, for the commands that take either in the study's place."""

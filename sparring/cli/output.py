@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from sparring.formatting import printable
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -29,7 +31,11 @@ def results_only(as_json: bool) -> Iterator[Callable[[Outcome], None]]:
         os.dup2(2, 1)
 
         def write(outcome: Outcome) -> None:
-            if text := json.dumps(outcome.value, allow_nan=False) if as_json else outcome.text:
+            if (
+                text := json.dumps(outcome.value, allow_nan=False)
+                if as_json
+                else printable(outcome.text)
+            ):
                 print(text, file=stdout)
 
         yield write

@@ -95,7 +95,7 @@ def _caught_up(study: Study, folder: Path) -> View | None:
         raise InputError("MLFLOW_TRACKING_URI names a server, which has its own UI. Open that.")
     # A run that holds the folder keeps the store up to date itself.
     with closing(existing_journal(folder)) as journal, suppress(InputError), lock(folder):
-        Mirror(study, journal).sync()
+        Mirror(study, journal, terminal.Terminal()).sync()
     if not (shared or (folder / DATABASE).exists()):
         return None
     with quietly(), suppress(Exception):  # The mirror has said what is wrong with the store.

@@ -15,31 +15,25 @@ from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 
-from sparring import terminal
 from sparring.journal.journal import Journal
+from sparring.journal.settings import Setting
 from sparring.study.spec import Study
 
-CODE = "simulator code"
+CODE = Setting[dict[str, str]]("simulator code", dict, {})
 _SCRIPTS = {".py", ".sh", ".r", ".jl", ".js", ".m", ".rb", ".pl"}
 """Any other file that a command names may be one that it writes."""
 
 
-def note_changed_code(journal: Journal, study: Study, function: object) -> None:
-    """Warn for as long as the code differs from that which gave the journal its first results."""
+def code_has_changed(journal: Journal, study: Study, function: object) -> bool:
+    """Whether the code differs from that which gave the journal its first results."""
     parts = [*(_callable(function, set()) if function else _files(study))]
     if not parts:
-        return
+        return False
     # Bytecode and syntax trees differ between versions of Python.
     python, digest = sys.implementation.cache_tag, hashlib.sha256(ascii(parts).encode()).hexdigest()
-    known = (journal.setting(CODE) or {}) if journal.has_success() else {}
-    if python not in known:
-        journal.set(CODE, known | {python: digest})
-    elif known[python] != digest:
-        terminal.warn(
-            f"The simulator's code has changed since {journal.path.parent} got its first results, "
-            "and they still count. If it now computes something else, start a new run in another "
-            "folder, with --out or `out=`."
-        )
+    known = {python: digest} | (journal.get(CODE) if journal.has_success() else {})
+    journal.put(CODE, known)
+    return known[python] != digest
 
 
 def _files(study: Study) -> Iterator[object]:

@@ -1,15 +1,44 @@
-"""The journal's entries, read in the user's units."""
+"""The real run's queries and their results, in the user's units."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from statistics import fmean, mean
 
-from sparring.journal.journal import Entry
-from sparring.simulators.protocol import State
+from sparring.simulators.protocol import Round, State
 from sparring.simulators.steady_state import warm_up
 from sparring.study.history import Row
-from sparring.study.spec import Study
+from sparring.study.spec import Design, Study
+
+PROBE = "probe"
+"""The purpose of a call that worked once, made again to see whether the simulator still works."""
+
+
+@dataclass
+class Entry:
+    """A query in the user's units, with those of its rounds that have finished."""
+
+    id: int
+    leader: int
+    """The first of the queries that were asked together."""
+    phase: int
+    algorithm: str
+    purpose: str
+    evaluation: bool
+    """False for bare rounds of a chain."""
+    cost: int
+    start: int | None
+    seed: int
+    design: Design
+    rounds: list[Round] = field(default_factory=list)
+
+    @property
+    def finished(self) -> bool:
+        return len(self.rounds) == self.cost
+
+    @property
+    def is_probe(self) -> bool:
+        return self.purpose == PROBE
 
 
 def as_row(entry: Entry, study: Study) -> Row:

@@ -7,12 +7,16 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from sparring import terminal
 from sparring.errors import InputError
 from sparring.journal.journal import Journal
+from sparring.journal.settings import IDENTITY
 from sparring.study.spec import Study
 
 JOURNAL = "journal.sqlite"
+SEED, AGENTS = "--seed", "the agents' model"
+"""Facts of a folder's identity that are not in its study."""
+RULES = "rules"
+VOIDED = "The study has changed before any success. Earlier IDs are void."
 
 
 def run_folder(study: Study, out: Path | None) -> Path:
@@ -70,7 +74,7 @@ def identity(study: Study) -> dict[str, Any]:
 
 def refuse_changes(journal: Journal, facts: Mapping[str, Any]) -> bool:
     """Whether the facts differ from the journal's, which is refused if it has results to lose."""
-    bound = journal.setting("identity") or {}
+    bound = journal.get(IDENTITY)
     changes = "".join(
         f"\n  {name}: was {bound[name]}, is now {fact}"
         for name, fact in facts.items()
@@ -78,19 +82,18 @@ def refuse_changes(journal: Journal, facts: Mapping[str, Any]) -> bool:
     )
     if changes and journal.has_success():
         raise InputError(
-            f"{journal.path.parent} holds evaluations of a study that has since changed:{changes}\n"
+            f"{journal.folder} holds evaluations of a study that has since changed:{changes}\n"
             "Undo the change to go on with it, or start a new run in another folder with --out."
         )
     return bool(changes)
 
 
-def bind(journal: Journal, facts: Mapping[str, Any]) -> None:
-    """Hold a journal to the facts. Without a successful call, a change starts it afresh."""
+def bind(journal: Journal, facts: Mapping[str, Any]) -> bool:
+    """Hold a journal to the facts. Before any success a change starts it afresh, and voids IDs."""
+    voided = False
     if refuse_changes(journal, facts):
-        if journal.entries():
-            terminal.warn("The study has changed before any success. Earlier IDs are void.")
+        voided = bool(journal.entries())
         journal.forget_queries()
         journal.forget_records()
-    bound = journal.setting("identity") or {}
-    if bound | dict(facts) != bound:
-        journal.set("identity", bound | dict(facts))
+    journal.put(IDENTITY, journal.get(IDENTITY) | dict(facts))
+    return voided

@@ -2,18 +2,21 @@
 
 import json
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from uuid import uuid4
 
-from sparring.errors import InputError
+from sparring.errors import InputError, Interrupted
 from sparring.journal.database import Database
-from sparring.journal.records import Record
+from sparring.journal.entries import Entry
+from sparring.journal.settings import RUN, SKELETONS, Setting, T
 from sparring.llm.replies import Reply
 from sparring.simulators.protocol import Round
-from sparring.study.spec import Design
+
+if TYPE_CHECKING:  # Records import torch, which the light commands do without.
+    from sparring.journal.records import Record
 
 FORMAT = 1
 """Kept in SQLite's `user_version`. A change to the tables needs a new number and a migration."""
@@ -34,37 +37,7 @@ CREATE TABLE records (id INTEGER PRIMARY KEY, kind TEXT NOT NULL, record TEXT NO
 PRAGMA user_version = {FORMAT}
 """
 
-PROBE = "probe"
-"""The purpose of a call that worked once, made again to see whether the simulator still works."""
-
-R = TypeVar("R", bound=Record)
-
-
-@dataclass
-class Entry:
-    """A query in the user's units, with those of its rounds that have finished."""
-
-    id: int
-    leader: int
-    """The first of the queries that were asked together."""
-    phase: int
-    algorithm: str
-    purpose: str
-    evaluation: bool
-    """False for bare rounds of a chain."""
-    cost: int
-    start: int | None
-    seed: int
-    design: Design
-    rounds: list[Round] = field(default_factory=list)
-
-    @property
-    def finished(self) -> bool:
-        return len(self.rounds) == self.cost
-
-    @property
-    def is_probe(self) -> bool:
-        return self.purpose == PROBE
+R = TypeVar("R", bound="Record")
 
 
 class Checkpoint(NamedTuple):
@@ -79,9 +52,9 @@ class Journal:
     """One SQLite file. Several threads may use it at once."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.folder = path, path.parent
         self._database = Database(path)
-        self._read, self._transaction = self._database.read, self._database.transaction
+        self._read, self.transaction = self._database.read, self._database.transaction
         if (found := self._format()) > FORMAT:
             self.close()
             raise InputError(
@@ -90,33 +63,23 @@ class Journal:
             )
         if not found:
             self._create()
+        with suppress(Interrupted):  # A folder that cannot be written can still be read.
+            self._name_run()
 
     def close(self) -> None:
         self._database.close()
 
-    def transaction(self) -> AbstractContextManager[object]:
-        """The writes in this block are committed together, or not at all."""
-        return self._transaction()
+    def get(self, setting: Setting[T]) -> T:
+        stored = self._stored(setting.name)
+        return setting.adapter.validate_python(setting.default if stored is None else stored)
 
-    def setting(self, name: str) -> Any:
-        rows = self._read("SELECT value FROM settings WHERE name = ?", name)
-        return json.loads(rows[0][0]) if rows else None
-
-    def set(self, name: str, value: object) -> None:
-        with self._transaction() as db:
-            db.execute("REPLACE INTO settings VALUES (?, ?)", (name, json.dumps(value)))
-
-    def run_id(self) -> str:
-        """A name for the real run, which changes when it starts afresh."""
-        if not self.setting("run"):
-            with self._transaction() as db:
-                name = json.dumps(uuid4().hex[:12])
-                db.execute("INSERT OR IGNORE INTO settings VALUES ('run', ?)", (name,))
-        return self.setting("run")
+    def put(self, setting: Setting[T], value: T) -> None:
+        if value != self.get(setting):
+            self._store(setting.name, setting.adapter.dump_python(value))
 
     def round_key(self, entry: int) -> str:
         """What the keys of an entry's LLM replies begin with. The round's number follows."""
-        return f"round/{self.run_id()}/{entry}/"
+        return f"round/{self.get(RUN)}/{entry}/"
 
     def entries(self) -> list[Entry]:
         entries = {
@@ -129,7 +92,7 @@ class Journal:
         return [*entries.values()]
 
     def add_entries(self, entries: Sequence[Entry]) -> None:
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.executemany(
                 "INSERT INTO queries VALUES (:id, :leader, :phase, :algorithm, :purpose, "
                 ":evaluation, :cost, :start, :seed, :design)",
@@ -140,7 +103,7 @@ class Journal:
         """Commit an entry's next round, and only then add it to the entry, which may end there."""
         cost = len(entry.rounds) + 1 if last else entry.cost
         row = entry.id, len(entry.rounds), json.dumps(round_.state), json.dumps(round_.error)
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.execute("INSERT INTO rounds VALUES (?, ?, ?, ?)", row)
             if last:
                 db.execute("UPDATE queries SET cost = ? WHERE id = ?", (cost, entry.id))
@@ -157,7 +120,7 @@ class Journal:
         return {key: Reply(**json.loads(reply)) for key, reply in rows}
 
     def add_reply(self, key: str, reply: Reply) -> None:
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.execute("INSERT INTO replies VALUES (?, ?)", (key, json.dumps(asdict(reply))))
 
     def records(self, kind: type[R]) -> list[R]:
@@ -169,8 +132,8 @@ class Journal:
         rows = self._read(sql, kind.kind)
         return kind.model_validate_json(rows[0][0]) if rows else None
 
-    def add_record(self, record: Record) -> None:
-        with self._transaction() as db:
+    def add_record(self, record: "Record") -> None:
+        with self.transaction() as db:
             row = record.kind, record.model_dump_json()
             db.execute("INSERT INTO records (kind, record) VALUES (?, ?)", row)
 
@@ -180,21 +143,21 @@ class Journal:
     def checkpoint(self) -> Checkpoint:
         [(entries,)] = self._read("SELECT count(*) FROM queries")
         [(last_record,)] = self._read("SELECT ifnull(max(id), 0) FROM records")
-        settings = {name: self.setting(name) for name in ("plan", "skeletons")}
+        settings = {name: self._stored(name) for name in ("plan", SKELETONS.name)}
         return Checkpoint(entries, last_record, settings)
 
     def rewind(self, checkpoint: Checkpoint) -> None:
         """Drop all that has been proposed, planned or concluded since."""
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.execute("DELETE FROM rounds WHERE query >= ?", (checkpoint.entries,))
             db.execute("DELETE FROM queries WHERE id >= ?", (checkpoint.entries,))
             db.execute("DELETE FROM records WHERE id > ?", (checkpoint.last_record,))
             for name, value in checkpoint.settings.items():
-                self.set(name, value)
+                self._store(name, value)
 
     def reopen(self, entry: int, kept: int, cost: int) -> None:
         """Drop an entry's rounds after the first `kept`, so that they are played again."""
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.execute("DELETE FROM rounds WHERE query = ? AND number >= ?", (entry, kept))
             db.execute("UPDATE queries SET cost = ? WHERE id = ?", (cost, entry))
             # Their replies stay on record, as they were paid for, but are not served again.
@@ -205,24 +168,38 @@ class Journal:
 
     def forget_queries(self) -> None:
         """Start the real run afresh. What was paid for its replies stays on record."""
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.execute("DELETE FROM rounds")
             db.execute("DELETE FROM queries")
             db.execute(
                 "DELETE FROM settings "
                 "WHERE name IN ('plan', 'run', 'shown', 'streak', 'longest streak')"
             )
+            self._name_run()
 
     def forget_records(self) -> None:
-        with self._transaction() as db:
+        with self.transaction() as db:
             db.execute("DELETE FROM records")
-            db.execute("DELETE FROM settings WHERE name = 'skeletons'")
+            self.put(SKELETONS, [])
+
+    def _stored(self, name: str) -> Any:
+        rows = self._read("SELECT value FROM settings WHERE name = ?", name)
+        return json.loads(rows[0][0]) if rows else None
+
+    def _store(self, name: str, value: object) -> None:
+        with self.transaction() as db:
+            db.execute("REPLACE INTO settings VALUES (?, ?)", (name, json.dumps(value)))
+
+    def _name_run(self) -> None:
+        if not self.get(RUN):
+            with self.transaction():  # Another process may have got here first.
+                self.put(RUN, self.get(RUN) or uuid4().hex[:12])
 
     def _format(self) -> int:
         return self._read("PRAGMA user_version")[0][0]
 
     def _create(self) -> None:
-        with self._transaction() as db:
+        with self.transaction() as db:
             if not self._format():  # Another process may have got here first.
                 for statement in SCHEMA.split(";"):
                     db.execute(statement)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from sparring.journal.entries import evaluations
 from sparring.journal.journal import Journal
+from sparring.journal.settings import Setting
 from sparring.study.history import Row
 from sparring.study.spec import Study
 
-COUNT, DIGEST = "history rows", "history digest"
+COUNT, DIGEST = Setting[int]("history rows", int, 0), Setting[str]("history digest", str, "")
 _TELLING_ROWS = 3
 """So many rows in the journal's own order are taken for the start of an export."""
 
@@ -18,15 +19,15 @@ Key = tuple[object, ...]
 def mark_history(history: Sequence[Row], study: Study, journal: Journal) -> None:
     """Until the run begins, remember which rows were there before it."""
     if not journal.entries():
-        journal.set(COUNT, len(history))
-        journal.set(DIGEST, _digest(_keys(history, study)))
+        journal.put(COUNT, len(history))
+        journal.put(DIGEST, _digest(_keys(history, study)))
 
 
 def not_journalled(history: Sequence[Row], study: Study, journal: Journal) -> list[Row]:
     """The history less the run's own results. Older rows stay, even if the run repeated them."""
     keys, own = _keys(history, study), _keys(evaluations(journal.entries(), study), study)
-    older = journal.setting(COUNT) or 0
-    if own and journal.setting(DIGEST) != _digest(keys[:older]):
+    older = journal.get(COUNT)
+    if own and journal.get(DIGEST) != _digest(keys[:older]):
         # The file was edited, or the count is of a release that read more rows from it.
         start = own[:_TELLING_ROWS]
         older = next((i for i in range(older) if keys[i : i + len(start)] == start), older)

@@ -1,9 +1,9 @@
 """The plan of a real run: which algorithm runs until how much is spent."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
-from pydantic import BaseModel
-
+from sparring.journal.settings import Setting
 from sparring.schedules.schedule import Schedule
 
 PILOT = "pilot"
@@ -15,12 +15,13 @@ class Phase(NamedTuple):
     until: int
 
 
-class Plan(BaseModel):
+@dataclass(frozen=True)
+class Plan:
     """Entries refer to phases by position, so a phase that has begun keeps its place."""
 
-    phases: list[Phase] = []
+    phases: tuple[Phase, ...] = ()
     budget: int = 0
-    shares: list[tuple[str, int]] = []
+    shares: tuple[tuple[str, int], ...] = ()
     """The schedule as the user sees it, in which confirmation is part of the search."""
     requested: str | None = None
     """The `--schedule` that it came from, if it was not raced."""
@@ -28,6 +29,10 @@ class Plan(BaseModel):
     """The record of the race that it follows, if any."""
     reviewed: int = 0
     """What had been spent when the run was last compared with that race."""
+
+    @classmethod
+    def pilot(cls, size: int) -> Self:
+        return cls((Phase(PILOT, size),), size)
 
     @property
     def schedule(self) -> Schedule:
@@ -45,33 +50,29 @@ class Plan(BaseModel):
         left = [(name, min(size, max(end - spent, 0))) for (name, size), (_, end) in shares]
         return Schedule.of(left, self.budget - spent)
 
-    def add_pilot(self, size: int) -> None:
-        self.budget += size
-        self.phases.append(Phase(PILOT, self.budget))
-
-    def extend(self, schedule: Schedule, reserve: int) -> None:
+    def extend(self, schedule: Schedule, reserve: int) -> Self:
         """Add a schedule, but hold back `reserve`. The last phases pay, yet keep a part."""
-        start, self.budget = self.budget, self.budget + schedule.budget
-        for algorithm, end in schedule.ends(start):
-            latest = self.budget - reserve - (self.budget - end) // 2
-            self.phases.append(Phase(algorithm, max(min(end, latest), start)))
-        self.shares += schedule.phases
+        budget = self.budget + schedule.budget
+        phases = self.phases + tuple(
+            Phase(name, max(min(end, budget - reserve - (budget - end) // 2), self.budget))
+            for name, end in schedule.ends(self.budget)
+        )
+        return replace(self, phases=phases, budget=budget, shares=self.shares + schedule.phases)
 
-    def close(self, reserve: int) -> None:
+    def close(self, reserve: int) -> Self:
         """Give `reserve` to confirmation. If it finds no noise, the search has the rest back."""
-        last = self.phases.pop().algorithm
-        self.phases += [
-            Phase(last, self.budget - reserve),
-            Phase(CONFIRMATION, self.budget),
-            Phase(last, self.budget),
-        ]
+        last, end = self.phases[-1].algorithm, self.budget
+        ending = Phase(last, end - reserve), Phase(CONFIRMATION, end), Phase(last, end)
+        return replace(self, phases=self.phases[:-1] + ending)
 
-    def cut(self, phase: int, spent: int) -> None:
+    def cut(self, phase: int, spent: int) -> Self:
         """Drop all that has not been spent, where `phase` is the last that has begun."""
-        self.phases = [Phase(name, min(until, spent)) for name, until in self.phases[: phase + 1]]
-        excess, self.budget = self.budget - spent, spent
-        while excess > 0 and self.shares:
-            name, size = self.shares.pop()
-            if size > excess:
-                self.shares.append((name, size - excess))
-            excess -= size
+        phases = tuple(Phase(name, min(until, spent)) for name, until in self.phases[: phase + 1])
+        shares, left = [], spent - (self.budget - self.schedule.budget)
+        for name, size in self.shares:
+            shares += [(name, min(size, left))] * (left > 0)
+            left -= size
+        return replace(self, phases=phases, budget=spent, shares=tuple(shares))
+
+
+PLAN = Setting[Plan]("plan", Plan, {})

@@ -4,12 +4,24 @@ These are part of the journal's format: a new field needs a default, and none ma
 """
 
 from datetime import UTC, datetime
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 from uuid import uuid4
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
+from sparring.schedules.schedule import Schedule
 from sparring.study.spec import Design
+
+
+def _schedule(value: Schedule | str) -> Schedule:
+    """On disk it is text, whose algorithms need not be known to this version."""
+    if isinstance(value, Schedule):
+        return value
+    parts = (part.rpartition(":") for part in value.split(","))
+    return Schedule(tuple((algorithm, int(size)) for algorithm, _, size in parts))
+
+
+StoredSchedule = Annotated[Schedule, PlainValidator(_schedule), PlainSerializer(str, str)]
 
 
 class Part(BaseModel):
@@ -45,7 +57,7 @@ class Figure(Part):
 
 
 class AttemptRecord(Part):
-    schedule: str
+    schedule: StoredSchedule
     author: str
     reason: str
     rescaled: bool
@@ -86,14 +98,14 @@ class RaceRecord(Record):
     budget: int
     planner: Literal["llm", "numeric search"]
     fallbacks: int
-    standing: str
-    challenger: str
-    winner: str
+    standing: StoredSchedule
+    challenger: StoredSchedule
+    winner: StoredSchedule
     validation: Figure
     test: Figure
     attempts: list[AttemptRecord]
     checkpoints: list[int]
-    schedules: dict[str, RacedSchedule]
+    schedules: dict[StoredSchedule, RacedSchedule]
     band: Band
 
 

@@ -10,7 +10,9 @@ from itertools import takewhile
 
 from pydantic import BaseModel
 
-from sparring.journal.journal import Checkpoint, Entry, Journal
+from sparring.journal.entries import Entry
+from sparring.journal.journal import Checkpoint, Journal
+from sparring.journal.settings import Setting
 from sparring.simulators.protocol import Round
 
 PATIENCE = 5
@@ -33,14 +35,17 @@ class Onset(BaseModel):
     probe_failed: bool = False
 
 
+ONSET = Setting[Onset | None]("streak", Onset | None, None)
+LONGEST = Setting[int]("longest streak", int, 0)
+"""Of the streaks that a probe showed to be no outage."""
+
+
 class Streak:
     """The failures since the last success, as the journal keeps them from command to command."""
 
     def __init__(self, journal: Journal, entries: Sequence[Entry]) -> None:
         self._journal, self._entries = journal, entries
-        stored = journal.setting("streak")
-        self._onset = Onset.model_validate(stored) if stored else None
-        self._cleared: int = journal.setting("longest streak") or 0
+        self._onset, self._cleared = journal.get(ONSET), journal.get(LONGEST)
 
     @property
     def limit(self) -> int:
@@ -87,7 +92,7 @@ class Streak:
     def clear(self) -> None:
         """The simulator works, so the failures belong to their designs."""
         self._cleared = max(self._cleared, self.length)
-        self._journal.set("longest streak", self._cleared)
+        self._journal.put(LONGEST, self._cleared)
         self.close()
 
     def close(self) -> None:
@@ -127,7 +132,7 @@ class Streak:
         return sum(paid.state is None for paid in rounds) - own, len(rounds) - own
 
     def _save(self, onset: Onset | None) -> None:
-        self._journal.set("streak", onset and onset.model_dump())
+        self._journal.put(ONSET, onset)
         self._onset = onset
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 from sparring.errors import InputError
 from sparring.journal.journal import Journal
+from sparring.journal.settings import IDENTITY, SKELETONS, Setting
 from sparring.study.reader import parse_study
 from sparring.study.spec import Study
 
-STUDY = "study"
+STUDY = Setting[dict[str, Any]]("study", dict, {})
 
 
 def keep_study(journal: Journal, study: Study) -> None:
@@ -17,19 +18,18 @@ def keep_study(journal: Journal, study: Study) -> None:
     roles = {"agents": study.llm_for("agents"), "planner": study.llm_for("planner")}
     if models := {role: {"model": entry.model} for role, entry in roles.items() if entry}:
         content["llm"] = models
-    if journal.setting(STUDY) != content:
-        journal.set(STUDY, content)
+    journal.put(STUDY, content)
 
 
 def kept_study(journal: Journal) -> Study | None:
     """The study of the last command that held the folder, unless its release kept none."""
-    content = journal.setting(STUDY)
+    content = journal.get(STUDY)
     return parse_study(content) if content else None
 
 
 def rebuilt_study(journal: Journal) -> Study:
     """As much of a study as the journal's identity and results show: no descriptions or history."""
-    folder, facts = journal.path.parent, journal.setting("identity")
+    folder, facts = journal.folder, journal.get(IDENTITY)
     if not facts:
         raise InputError(f"{folder} holds no run yet. Use `sparring run`.")
     goal, _, objective = facts["objective"].partition(" ")
@@ -41,7 +41,7 @@ def rebuilt_study(journal: Journal) -> Study:
     }
     content: dict[str, Any] = {
         "name": folder.name.strip() or "study",
-        "budget": (journal.setting("plan") or {}).get("budget") or 1,
+        "budget": sum(entry.cost for entry in journal.entries()) or 1,
         "objective": {"name": objective, "goal": goal},
         "inputs": inputs,
         # A function that was passed from Python is known only by its name.
@@ -59,9 +59,7 @@ def _reported(journal: Journal, chain: bool) -> list[str]:
     """The names in the results. A chain's state holds more, so there a skeleton must have them."""
     states = (paid.state for entry in journal.entries() for paid in entry.rounds if paid.state)
     names = dict.fromkeys(name for state in states for name in state)
-    nodes = {
-        node["name"] for drawn in journal.setting("skeletons") or () for node in drawn["nodes"]
-    }
+    nodes = {node["name"] for drawn in journal.get(SKELETONS) for node in drawn["nodes"]}
     return [name for name in names if name in nodes or not chain]
 
 

@@ -14,6 +14,12 @@ class Usage:
     repaired: int = 0
     refused: int = 0
 
+    def __str__(self) -> str:
+        return (
+            f"{self.calls:,} calls, {self.tokens_in:,} tokens in and {self.tokens_out:,} out; "
+            f"{self.repaired} replies repaired, {self.refused} refused"
+        )
+
 
 def usage(journal: Journal) -> dict[str, Usage]:
     """The journalled replies, summed by role."""

@@ -1,1 +1,1 @@
-"""The three stages, and all that joins them to the user: commands, journal and tracking."""
+"""The three stages, and the real run that spends the budget."""

@@ -1,15 +1,19 @@
 """What algorithms are told of the real system, and of its replicas."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from sparring.algorithms.protocol import Problem
-from sparring.journal.entries import steps
-from sparring.pipeline.setup.workspace import AGENTS, RULES, Workspace
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
+from sparring.algorithms.registry import ALGORITHMS
+from sparring.errors import InputError
+from sparring.journal.entries import Entry, steps
+from sparring.llm.client import LLM
 from sparring.replicas.ensemble import Ensemble
+from sparring.schedules.schedule import Schedule
 from sparring.simulators.loading import Cost, load_cost
 from sparring.simulators.protocol import State
 from sparring.study.skeleton import Skeleton
@@ -20,33 +24,50 @@ NUDGE = 1e-3
 """Half the width of a finite difference in a real input, on the unit cube."""
 
 
-def real_problem(workspace: Workspace) -> Problem:
-    study, journal = workspace.study, workspace.journal
-    drawn = tuple(map(Skeleton.from_json, journal.setting("skeletons") or ()))
+def real_problem(
+    study: Study,
+    space: Space,
+    skeletons: tuple[Skeleton, ...] = (),
+    planner: LLM | None = None,
+    coupled: bool = True,
+) -> Problem:
     has_cost = study.simulator and study.simulator.cost
     return Problem(
-        workspace.space,
+        space,
         chain=study.chain,
         rounds=study.rounds,
         thorough=True,
-        coupled=journal.setting("identity").get(AGENTS, RULES) == RULES,
-        skeletons=drawn or (Skeleton.declared(study).completed(),),
+        coupled=coupled,
+        skeletons=skeletons or (Skeleton.declared(study).completed(),),
         internals=tuple(study.internals),
-        guide=CostGradient(study, workspace.space) if has_cost else None,
-        llm=workspace.planner,
+        guide=CostGradient(study, space) if has_cost else None,
+        llm=planner,
         study=study,
     )
 
 
-def raced_problem(workspace: Workspace, ensemble: Ensemble) -> Problem:
+def raced_problem(problem: Problem, ensemble: Ensemble, entries: list[Entry]) -> Problem:
     """Replicas that were fitted to whole evaluations offer no single rounds."""
-    space, chain = workspace.replica_space, ensemble.has_state
-    problem = replace(real_problem(workspace), space=space, chain=chain, thorough=False)
-    problem = replace(problem, shocks=bool(ensemble.model.strikes))
-    if problem.guide and (rounds := [*steps(workspace.journal.entries())]):
-        *_, latest = rounds[-1]
-        return replace(problem, guide=CostGradient(workspace.study, workspace.space, latest))
-    return problem
+    if isinstance(problem.guide, CostGradient) and (rounds := [*steps(entries)]):
+        problem = replace(problem, guide=replace(problem.guide, stand_in=rounds[-1][-1]))
+    chain, shocks = ensemble.has_state, bool(ensemble.model.strikes)
+    return replace(problem, space=ensemble.space, chain=chain, thorough=False, shocks=shocks)
+
+
+def algorithms(problem: Problem) -> Mapping[str, type[BatchAlgorithm]]:
+    """Every algorithm that a schedule for this problem may name."""
+    return ALGORITHMS
+
+
+def rescaled(schedule: Schedule | str, budget: int, problem: Problem) -> Schedule:
+    """A schedule, or the user's text for one, for this budget. It is refused if it cannot run."""
+    if isinstance(schedule, str):
+        return Schedule.parse(schedule, budget, problem)
+    for name, _ in schedule.phases:
+        found = algorithms(problem).get(name)
+        if fault := found.objection(problem) if found else "the study has no such algorithm":
+            raise InputError(f"schedule {schedule}: {name} cannot serve this study: {fault}")
+    return Schedule.of(schedule.phases, budget)
 
 
 @dataclass

@@ -1,28 +1,28 @@
-"""The real run, as a batch of one: it is rebuilt from the journal, and proposes into it."""
+"""The real run, as a batch of one: it is replayed from its entries, and proposes new ones."""
 
 from bisect import bisect
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
+from typing import Self
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.pilot import Pilot
-from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.protocol import Problem
 from sparring.algorithms.selection.confirmation import Confirmation, largest_reserve, reserve
-from sparring.journal.journal import PROBE, Entry
+from sparring.journal.entries import PROBE, Entry
 from sparring.journal.plan import CONFIRMATION, PILOT, Plan
-from sparring.pipeline.problems import real_problem
-from sparring.pipeline.setup.workspace import Workspace
-from sparring.pipeline.tensors import as_query, as_result
+from sparring.pipeline.evidence import Evidence, as_query, as_result
+from sparring.pipeline.problems import algorithms
 from sparring.schedules.loop import Loop
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
-from sparring.simulators.protocol import Round
-from sparring.study.space.observations import Observations
 
 
-class Campaign:
+class RealRun:
+    """It stores nothing. Whoever drives it commits its plan and its new entries."""
+
     archive: Archive
     pending: list[Entry]
     """The entries that the algorithm has not been told of."""
@@ -32,12 +32,9 @@ class Campaign:
     _probes: list[int]
     """Their IDs. They take from the budget, but repeat what is known, so no algorithm sees them."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        self.workspace = workspace
-        self.journal = workspace.journal
-        self.problem = real_problem(workspace)
-        self.plan = Plan.model_validate(self.journal.setting("plan") or {})
-        self.entries = self.journal.entries()
+    def __init__(self, problem: Problem, evidence: Evidence, plan: Plan, seed: int) -> None:
+        self.problem, self.evidence, self.plan, self.seed = problem, evidence, plan, seed
+        self.entries = evidence.entries
         self._probes = [entry.id for entry in self.entries if entry.is_probe]
         self._replay()
 
@@ -51,21 +48,16 @@ class Campaign:
         """The rounds that have finished, those of an unfinished evaluation included."""
         return sum(len(entry.rounds) for entry in self.entries)
 
-    def add_pilot(self, size: int) -> None:
-        self.plan.add_pilot(size)
-        self.save_plan()
-
-    def follow(self, schedule: Schedule, *, instead: bool = False) -> None:
-        """Add a schedule after the plan, or `instead` of its unspent part."""
-        if instead:
-            self.plan.cut(self._phase, self.committed)
-        if schedule.budget:
-            most = largest_reserve(self.problem, self.plan.budget + schedule.budget)
-            self.plan.extend(schedule, min(most, schedule.budget))
-        self.save_plan()
+    def plan_with(self, schedule: Schedule, *, instead: bool = False) -> Plan:
+        """The plan with a schedule after it, or `instead` of its unspent part."""
+        plan = self.plan.cut(self._phase, self.committed) if instead else self.plan
+        if not schedule.budget:
+            return plan
+        most = largest_reserve(self.problem, plan.budget + schedule.budget)
+        return plan.extend(schedule, min(most, schedule.budget))
 
     def propose(self, width: int) -> list[Entry]:
-        """Journal the next batch, of up to `width` asks. It is empty when the plan is done."""
+        """The next batch, of up to `width` asks. It is empty when the plan is done."""
         batch: list[Entry] = []
         while len({entry.leader for entry in batch}) < width:
             if not (entries := self._ask()):
@@ -77,22 +69,19 @@ class Campaign:
                 batch += entries
                 self.entries += entries
                 self.pending += entries
-        self.journal.add_entries(batch)
         return batch
 
-    def charge_probe(self, original: Entry, outcome: Round) -> bool:
-        """Journal a repeat of an entry's first round, if the budget has room for it."""
-        if self.committed >= self.workspace.study.budget:
-            return False
+    def add_probe(self, original: Entry) -> Entry | None:
+        """An entry for a repeat of an entry's first round, if the budget has room for it."""
+        if self.committed >= self.evidence.study.budget:
+            return None
         last, position = self.entries[-1], len(self.entries)
         probe = replace(original, id=position, leader=position, evaluation=False, cost=1, rounds=[])
         probe.phase, probe.algorithm, probe.purpose = last.phase, last.algorithm, PROBE
-        self.journal.add_entries([probe])
-        self.journal.add_round(probe, outcome)
         self.entries.append(probe)
         self.pending.append(probe)
         self._probes.append(position)
-        return True
+        return probe
 
     def absorb(self) -> None:
         """Tell the algorithm of the asks that have finished, in the order in which it made them."""
@@ -110,15 +99,15 @@ class Campaign:
             else:
                 self.pending += entries
 
-    def finish(self) -> None:
+    def finish(self) -> Self:
+        """Have the algorithm leave what it knows in the archive. The run cannot go on after."""
         self._loop.finish()
+        return self
 
     def _replay(self) -> None:
-        workspace = self.workspace
-        history = Observations.of(workspace.history, workspace.study, workspace.space)
-        self.archive = Archive.of(history, runs=1)
+        self.archive = Archive.of(self.evidence.observations(self.evidence.history), runs=1)
         self.pending = [*self.entries]
-        self._loop = Loop(self.problem, self.archive, derive(workspace.seed, "real run"))
+        self._loop = Loop(self.problem, self.archive, derive(self.seed, "real run"))
         self._phase, self._told = -1, 0
         self.absorb()
 
@@ -127,7 +116,7 @@ class Campaign:
         if entries[0].is_probe:
             self.archive.spent += entries[0].cost
         else:
-            study, space = self.workspace.study, self.problem.space
+            study, space = self.evidence.study, self.problem.space
             self._loop.tell([as_result(self._as_asked(entry), study, space) for entry in entries])
 
     def _as_asked(self, entry: Entry) -> Entry:
@@ -156,8 +145,7 @@ class Campaign:
         if self._phase + 1 < len(self.plan.phases):
             self._begin(self._phase + 1)
         elif not self.plan.closed:
-            self.plan.close(reserve(self.problem, self.archive, self.plan.budget))
-            self.save_plan()
+            self.plan = self.plan.close(reserve(self.problem, self.archive, self.plan.budget))
         else:
             return False
         return True
@@ -166,11 +154,11 @@ class Campaign:
         self._phase = phase
         name, until = self.plan.phases[phase]
         if name == PILOT:
-            self._loop.begin(partial(Pilot, until=until, seed=derive(self.workspace.seed, PILOT)))
+            self._loop.begin(partial(Pilot, until=until, seed=derive(self.seed, PILOT)))
         elif name == CONFIRMATION:
             self._loop.begin(partial(Confirmation, budget=until))
         else:
-            self._loop.begin(ALGORITHMS[name])
+            self._loop.begin(algorithms(self.problem)[name])
 
     def _ask(self) -> list[Entry]:
         if self._phase < 0:
@@ -190,11 +178,8 @@ class Campaign:
                 evaluation=query.rounds is None,
                 cost=self.problem.cost([query]),
                 start=None if query.start is None else self._entry_id(query.start),
-                seed=derive(self.workspace.seed, "query", stream),
+                seed=derive(self.seed, "query", stream),
                 design=self.problem.space.decode(query.design[0]),
             )
             entries.append(entry)
         return entries
-
-    def save_plan(self) -> None:
-        self.journal.set("plan", self.plan.model_dump())

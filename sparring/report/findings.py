@@ -7,13 +7,14 @@ from itertools import pairwise
 from typing import Self
 
 from sparring.errors import InputError
-from sparring.journal.entries import Point, evaluations, trajectory
-from sparring.journal.journal import Entry, Journal
+from sparring.journal.entries import Entry, Point, evaluations, trajectory
+from sparring.journal.folder import AGENTS, SEED
+from sparring.journal.journal import Journal
 from sparring.journal.overlap import COUNT, not_journalled
-from sparring.journal.plan import Plan
+from sparring.journal.plan import PLAN, Plan
 from sparring.journal.records import AnswerRecord, RaceRecord, ReplicasRecord
+from sparring.journal.settings import IDENTITY
 from sparring.journal.usage import Usage, usage
-from sparring.pipeline.setup.workspace import AGENTS
 from sparring.study.history import Row, read_history
 from sparring.study.spec import Design, Study
 
@@ -44,10 +45,10 @@ class Findings:
 
     @classmethod
     def of(cls, study: Study, journal: Journal) -> Self:
-        bound = journal.setting("identity") or {}
+        bound = journal.get(IDENTITY)
         try:
             history = not_journalled(read_history(study)[0], study, journal)
-            lost = study.history is None and bool(journal.setting(COUNT))
+            lost = study.history is None and bool(journal.get(COUNT))
         except InputError:  # A paid run still gets its report.
             history, lost = [], True
         return cls(
@@ -57,12 +58,12 @@ class Findings:
             # The answer is read before the entries, so it is never ahead of them in a live run.
             answer=journal.latest(AnswerRecord),
             entries=journal.entries(),
-            plan=Plan.model_validate(journal.setting("plan") or {}),
+            plan=journal.get(PLAN),
             fits=journal.records(ReplicasRecord),
             races=journal.records(RaceRecord),
             usage=usage(journal),
             agents=bound.get(AGENTS),
-            seed=bound.get("--seed"),
+            seed=bound.get(SEED),
         )
 
     @cached_property
@@ -136,9 +137,3 @@ class Findings:
             points = [point for point in since if point.spent <= end]
             stretches.append(Stretch(by_start.get(start), end, points))
         return stretches
-
-
-def phases(schedule: str) -> list[tuple[str, int]]:
-    """A journalled schedule, whose algorithms need not be known to this version."""
-    parts = (part.rpartition(":") for part in schedule.split(","))
-    return [(algorithm, int(size)) for algorithm, _, size in parts]

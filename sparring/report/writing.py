@@ -6,11 +6,11 @@ from uuid import uuid4
 
 import jinja2
 
-from sparring import terminal
+from sparring.formatting import number
 from sparring.journal.journal import Journal
 from sparring.report.drawing import as_svg, house_style, looks
 from sparring.report.effects import estimate_effects
-from sparring.report.findings import Findings, phases
+from sparring.report.findings import Findings
 from sparring.report.panels import MOST_PANELS, draw_effects
 from sparring.report.progress import draw_progress
 from sparring.report.replicas import MOST_EDGES, draw_predictions, draw_skeletons, votes
@@ -20,7 +20,7 @@ from sparring.tracking.tracked import REPORT
 
 def write_report(study: Study, journal: Journal) -> Path:
     """Write the report beside the journal. It takes no lock, so a run may be going on."""
-    page = _page(Findings.of(study, journal))
+    page = render(Findings.of(study, journal))
     path = journal.path.with_name(REPORT)
     draft = path.with_name(f".{uuid4().hex}.html")
     try:
@@ -31,7 +31,8 @@ def write_report(study: Study, journal: Journal) -> Path:
     return path
 
 
-def _page(findings: Findings) -> str:
+def render(findings: Findings) -> str:
+    """The report's page, as HTML."""
     study, effects = findings.study, estimate_effects(findings)
     fit = findings.fits[-1] if findings.fits else None
     spending: Counter[str] = Counter()
@@ -39,7 +40,7 @@ def _page(findings: Findings) -> str:
         spending[entry.algorithm] += len(entry.rounds)
     raced = {k: v.score.mean for race in findings.shown_races for k, v in race.schedules.items()}
     ranked = sorted(raced, key=raced.__getitem__, reverse=True)
-    palette = looks([*spending, *(name for schedule in ranked for name, _ in phases(schedule))])
+    palette = looks([*spending, *(name for schedule in ranked for name, _ in schedule.phases)])
     with house_style():
         figures = {
             "progress": draw_progress(findings, palette),
@@ -69,7 +70,7 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"number": _number, "count": "{:,}".format, "phases": phases}
+    templates.filters |= {"number": _number, "count": "{:,}".format}
     return templates.get_template(
         "page.html.jinja", globals={"most_panels": MOST_PANELS, "most_edges": MOST_EDGES}
     )
@@ -77,4 +78,4 @@ def _template() -> jinja2.Template:
 
 def _number(value: object, margin: float = 0) -> str:
     """A real to the digits that matter, and any other value as it is."""
-    return terminal.number(value, margin) if isinstance(value, float) else str(value)
+    return number(value, margin) if isinstance(value, float) else str(value)

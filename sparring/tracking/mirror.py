@@ -7,8 +7,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from sparring import terminal
 from sparring.journal.journal import Journal
+from sparring.journal.settings import Setting
+from sparring.pipeline.events import Committed, Event, Listener, Note, ignore
 from sparring.study.spec import Study
 from sparring.tracking.store import (
     DATABASE,
@@ -23,6 +24,7 @@ from sparring.tracking.tracked import Tracked, runs
 
 SYNC_SECONDS = 30
 RETRY_SECONDS = 600
+RECEIPT = Setting[str]("tracked", str, "")
 
 
 def shared_uri() -> str | None:
@@ -41,17 +43,17 @@ def label(study: Study, folder: Path) -> str:
 
 
 class Mirror:
-    """For the process that holds the run folder."""
+    """A listener, in the process that holds the run folder. It tells `listen` if it is behind."""
 
-    def __init__(self, study: Study, journal: Journal) -> None:
-        self._study, self._journal = study, journal
-        self._folder, self._shared = journal.path.parent, shared_uri()
+    def __init__(self, study: Study, journal: Journal, listen: Listener = ignore) -> None:
+        self._study, self._journal, self._listen = study, journal, listen
+        self._folder, self._shared = journal.folder, shared_uri()
         self._experiment = experiment_name(study)
         self._due = time.monotonic() + SYNC_SECONDS
         self._warned = False
 
-    def sync_if_due(self) -> None:
-        if time.monotonic() > self._due:
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Committed) and (event.milestone or time.monotonic() > self._due):
             self.sync()
 
     def sync(self) -> None:
@@ -59,14 +61,14 @@ class Mirror:
         try:
             name = label(self._study, self._folder) if self._shared else None
             tracked = runs(self._study, self._journal, name)
-            if self._journal.setting("tracked") != self._receipt(tracked):
+            if self._journal.get(RECEIPT) != self._receipt(tracked):
                 self._send(tracked)
-                self._journal.set("tracked", self._receipt(tracked))
+                self._journal.put(RECEIPT, self._receipt(tracked))
             self._due = time.monotonic() + SYNC_SECONDS
         except Exception as error:
             self._due = time.monotonic() + RETRY_SECONDS
             if not self._warned:
-                terminal.warn(self._explain(error))
+                self._listen(Note(self._explain(error), warning=True))
             self._warned = True
 
     def _send(self, tracked: Sequence[Tracked]) -> None:

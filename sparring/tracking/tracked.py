@@ -18,6 +18,7 @@ from sparring.journal.records import (
     RaceRecord,
     ReplicasRecord,
 )
+from sparring.journal.settings import IDENTITY, RUN
 from sparring.journal.usage import usage
 from sparring.study.spec import Study
 
@@ -61,9 +62,9 @@ def _parent(study: Study, journal: Journal) -> Tracked:
         metrics |= {f"{role}.{name}": {used.calls: count} for name, count in counts.items()}
     answer, report = journal.latest(AnswerRecord), journal.path.with_name(REPORT)
     return Tracked(
-        key=journal.run_id(),
+        key=journal.get(RUN),
         name=study.name,
-        params=_safe_keys(journal.setting("identity") or {}),
+        params=_safe_keys(journal.get(IDENTITY)),
         tags={
             "mlflow.note.content": _verbatim(study.description),
             "stage": "study",
@@ -106,11 +107,12 @@ def _race(record: RaceRecord, number: int) -> Iterator[Tracked]:
     if record.replan:
         tags["replan"] = record.replan
     for schedule, raced in record.schedules.items():
+        author = authors.get(schedule)
         figures = raced.metrics | {"score": raced.score.mean, "score_error": raced.score.error}
         yield Tracked(
             key=f"{record.id}/{schedule}",
             name=f"race {number}: {schedule}",
-            params={"schedule": schedule, "budget": record.budget, "author": authors.get(schedule)},
+            params={"schedule": str(schedule), "budget": record.budget, "author": author},
             tags=tags | {"winner": schedule == record.winner},
             metrics={name: {0: value} for name, value in figures.items()}
             | {CURVE: dict(zip(record.checkpoints, raced.curve, strict=True))},
@@ -147,7 +149,7 @@ def _real_run(study: Study, journal: Journal) -> Tracked:
         "failures": {spent: failures},
     }
     return Tracked(
-        key=f"{journal.run_id()}/real",
+        key=f"{journal.get(RUN)}/real",
         name="real run",
         tags={"stage": "optimize"} | results,
         metrics=curves | _answer_metrics(answer),

@@ -15,13 +15,12 @@ import pytest
 
 import sparring
 from sparring.cli.flags import Flags
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.report.findings import Findings
 from sparring.study.history import read_history
 from sparring.study.reader import load_study
 from tests.command_line import Toy, sparring_json
 from tests.command_line import sparring as command
+from tests.drivers import driving
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1"
 CHANGED = "code has changed"
@@ -70,7 +69,7 @@ def test_a_folder_keeps_its_study_but_no_server_or_key(tmp_path):
     inputs = '"lead time" = { low = 0, high = 9 }\nbatch = { low = 1, high = 5, integer = true }'
     toy = Toy(tmp_path, inputs=inputs, top='constraints = ["lead time <= batch"]', tables=tables)
     study = load_study(toy.study)
-    with open_workspace(study, Options()):
+    with driving(study):
         pass
     kept = Flags(toy.out).locate().study
     assert kept.model_dump(exclude={"llm"}) == study.model_dump(exclude={"llm"})
@@ -130,9 +129,9 @@ def test_an_export_counts_once_in_a_history_that_was_counted_with_every_agent(tm
     (folder / "history.csv").write_text("\n".join(lines))
     set_setting(folder / "run", "history rows", 30)
     assert sparring.run(folder / "study.toml", out=folder / "run").spent == 10
-    with open_workspace(study, Options(folder / "run")) as workspace:
-        assert workspace.history == Findings.of(study, workspace.journal).history == before.history
-        assert workspace.journal.entries() == before.entries
+    with driving(study, folder / "run") as driver:
+        assert driver.history == Findings.of(study, driver.journal).history == before.history
+        assert driver.journal.entries() == before.entries
 
 
 MODEL = """
@@ -175,7 +174,7 @@ def test_an_edited_function_gets_a_note(tmp_path, capsys, name, edit):
 
     function, _ = noted(MODEL)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sparring.report.writing._page", lambda findings: "")
+        patch.setattr("sparring.report.writing.render", lambda findings: "")
         sparring.optimize(function, {"x": (0, 1)}, budget=1, schedule="random", out=tmp_path)
     sources = RESTYLED, MODEL.replace(*edit), MODEL.replace(*edit), MODEL
     assert [noted(source)[1] for source in sources] == [False, True, True, False]
@@ -184,7 +183,7 @@ def test_an_edited_function_gets_a_note(tmp_path, capsys, name, edit):
 @pytest.mark.parametrize("use", ["import rates", "from rates import Rates as rates"])
 def test_an_edit_to_a_file_beside_the_function_gets_a_note(tmp_path, capsys, monkeypatch, use):
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr("sparring.report.writing._page", lambda findings: "")
+    monkeypatch.setattr("sparring.report.writing.render", lambda findings: "")
     (tmp_path / "model.py").write_text(f"{use}\nsimulate = lambda design, seed: rates.hourly()")
 
     def noted(rate):

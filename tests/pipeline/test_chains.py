@@ -6,17 +6,14 @@ import torch
 
 from sparring.cli.scaffold import copy_example
 from sparring.errors import InputError
-from sparring.pipeline.problems import raced_problem, real_problem
-from sparring.pipeline.real_run import Campaign
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages.fitting import doubt, fit_replicas, load_ensemble
-from sparring.pipeline.stages.optimizing import spend
+from sparring.journal.plan import Plan
+from sparring.pipeline.problems import raced_problem
+from sparring.pipeline.stages.fitting import why_not_to_trust
 from sparring.schedules import batch
 from sparring.schedules.schedule import Schedule
-from sparring.verbs import running
 from sparring.verbs.overrides import read_study
 from tests.command_line import sparring as command
+from tests.drivers import driving
 from tests.scripted import ScriptedServer, in_turn, prompt_of
 
 STUDY = """
@@ -48,8 +45,14 @@ def chain(folder, a, failing=0, study=STUDY):
 
 
 def run(path, schedule, budget=None):
-    with open_workspace(read_study(path, budget), Options()) as workspace:
-        return running.run(workspace, schedule, None)
+    with driving(read_study(path, budget)) as driver:
+        return driver.run(schedule)
+
+
+def buy_pilot(driver, rounds):
+    driver.adopt(pilot := driver.real_run(), Plan.pilot(rounds))
+    driver.spend(pilot, "Pilot")
+    return pilot
 
 
 @pytest.mark.parametrize("a", [0, 0.5, 0.8])
@@ -74,15 +77,13 @@ def test_lookahead_settles_on_the_steady_state_optimum(tmp_path, a, rounds):
 def replicas(tmp_path_factory):
     """A batch of 12 on replicas of the chain with a = 0.8, fitted to a pilot."""
     study = read_study(chain(tmp_path_factory.mktemp("chain"), 0.8))
-    with open_workspace(study, Options()) as workspace:
-        campaign = Campaign(workspace)
-        campaign.add_pilot(250)
-        spend(campaign, "Pilot")
-        ensemble = load_ensemble(workspace, fit_replicas(workspace))
-        problem = raced_problem(workspace, ensemble)
+    with driving(study) as driver:
+        pilot = buy_pilot(driver, 250)
+        ensemble = driver.ensemble(driver.replicas())
+        problem = raced_problem(driver.problem(), ensemble, driver.journal.entries())
     replica = ensemble.mix(ensemble.weights.expand(12, -1), range(12))
     return batch.ReplicaBatch(
-        problem, campaign.archive.repeated(12, problem.space.dtype), replica, seed=0
+        problem, pilot.archive.repeated(12, problem.space.dtype), replica, seed=0
     )
 
 
@@ -97,13 +98,11 @@ def test_a_long_run_far_beyond_the_states_seen_is_not_acted_on(tmp_path):
     study = chain(tmp_path, 0.98)  # A pilot moves s a little from 0.5, but it would settle at θ.
     calm = CHAIN.format(a=0.98, failing=0).replace("else 0)", "else 0.5)").replace("0.1)", "0.001)")
     (tmp_path / "chain.py").write_text(calm)
-    with open_workspace(read_study(study), Options()) as workspace:
-        campaign = Campaign(workspace)
-        campaign.add_pilot(120)
-        spend(campaign, "Pilot")
-        ensemble = load_ensemble(workspace, fit_replicas(workspace))
+    with driving(read_study(study)) as driver:
+        buy_pilot(driver, 120)
+        ensemble = driver.ensemble(driver.replicas())
         assert ensemble.r2 > 0.9
-        assert "far from any that were seen" in doubt(workspace, ensemble)
+        assert "far from any that were seen" in why_not_to_trust(ensemble, driver.evidence())
 
 
 def test_a_long_race_is_that_of_the_same_shares_scaled_down(replicas, monkeypatch):
@@ -126,10 +125,10 @@ def test_a_race_takes_its_guide_from_a_real_state_in_any_process(replicas):
 
 def test_the_guide_is_the_gradient_of_the_cost_on_the_unit_cube(tmp_path):
     study = read_study(copy_example("supply-chain", tmp_path))
-    with open_workspace(study, Options()) as workspace:
+    with driving(study) as driver:
         design = {"tax": 0, "subsidy": 4}
-        [paid] = workspace.simulator.advance(None, design, [0], [""])
-        gradient = real_problem(workspace).guide(workspace.space.encode(design), paid.state)
+        [paid] = driver.system.simulator.advance(None, design, [0], [""])
+        gradient = driver.problem().guide(driver.space.encode(design), paid.state)
     # The overspending S costs S^1.2, and S itself comes back as welfare.
     quantity = paid.state["consumer"]["quantity"]
     margin = 1.2 * (4 * quantity) ** 0.2 - 1
@@ -141,8 +140,8 @@ def test_the_guide_is_the_gradient_of_the_cost_on_the_unit_cube(tmp_path):
 def test_what_cannot_serve_is_refused_without_running_the_users_file(tmp_path, name, lacks):
     path = chain(tmp_path, 0, study=STUDY.replace('cost = "chain.py:cost", ', ""))
     (tmp_path / "chain.py").write_text("raise SystemExit")
-    with open_workspace(read_study(path), Options()) as workspace:
-        problem = real_problem(workspace)
+    with driving(read_study(path)) as driver:
+        problem = driver.problem()
     with pytest.raises(InputError, match=f"{name} cannot serve.*{lacks}"):
         Schedule.parse(name, 100, problem)
 
@@ -151,9 +150,9 @@ def test_the_designer_sees_each_state_and_a_larger_budget_pays_for_no_reply_twic
     with ScriptedServer(in_turn(json.dumps({"design": {"theta": 0.25}}))) as server:
         for budget in (12, 24):
             study = read_study(chain(tmp_path, 0), budget, "m", server.url)
-            with open_workspace(study, Options()) as workspace:
-                assert running.run(workspace, "llm-designer", None).design == {"theta": 0.25}
-                entries = workspace.journal.entries()
+            with driving(study) as driver:
+                assert driver.run("llm-designer").design == {"theta": 0.25}
+                entries = driver.journal.entries()
     assert len(server.requests) == sum(entry.purpose == "search" for entry in entries)
     assert '"round": 2, "cost": ' in prompt_of(server.requests[2])
 
@@ -177,5 +176,5 @@ def test_a_typo_costs_five_rounds_and_a_failing_region_stops_nothing(tmp_path):
         run(chain(tmp_path, 0.5, failing=1), "random")
     study = read_study(chain(tmp_path, 0.5, failing='(design["theta"] < 0.5)'), budget=300)
     for seed in range(4):
-        with open_workspace(study, Options(tmp_path / str(seed), seed)) as workspace:
-            assert running.run(workspace, "random", None).design["theta"] >= 0.5
+        with driving(study, tmp_path / str(seed), seed=seed) as driver:
+            assert driver.run("random").design["theta"] >= 0.5

@@ -12,14 +12,12 @@ import pytest
 
 from sparring.errors import Interrupted
 from sparring.journal.records import RaceRecord
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.pipeline.spending.cluster import Cluster
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.remote import Parcel
 from sparring.study.reader import load_study
-from sparring.verbs import running
 from tests.command_line import Toy, write_bowl_history
+from tests.drivers import driving
 from tests.pipeline.outages import LICENSED, go_down
 
 # The eighth call kills the worker that runs it, once, if the test has armed the trap.
@@ -59,9 +57,9 @@ def cluster(tmp_path):
 
 def run(toy, cluster):
     write_bowl_history(toy.folder, 10)
-    with open_workspace(load_study(toy.study), Options(workers=2, cluster=cluster)) as workspace:
-        answer = running.run(workspace, None, None)
-        return answer.design, answer.estimate, workspace.journal.latest(RaceRecord).schedules
+    with driving(load_study(toy.study), workers=2, cluster=cluster) as driver:
+        answer = driver.run()
+        return answer.design, answer.estimate, driver.journal.latest(RaceRecord).schedules
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_race_and_result(tmp_path, cluster):
@@ -110,8 +108,8 @@ def test_the_studys_python_goes_to_a_machine_that_lacks_it(tmp_path):
 
 def test_an_adaptive_cluster_is_given_a_task_and_an_outage_on_it_is_not_charged(tmp_path):
     def search(toy, address):
-        with open_workspace(load_study(toy.study), Options(workers=2, cluster=address)) as opened:
-            answer = running.run(opened, "random", None)
+        with driving(load_study(toy.study), workers=2, cluster=address) as driver:
+            answer = driver.run("random")
             return answer.design, answer.estimate, answer.spent
 
     here, there = (Toy(tmp_path / name, LICENSED, budget=14) for name in "ab")

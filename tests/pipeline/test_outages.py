@@ -46,7 +46,7 @@ simulator = {{ step = "chain.py:step", rounds = {rounds} }}
 def no_views(monkeypatch):
     """MLflow and the report take most of a short run's time. The command's test has both."""
     monkeypatch.setattr(Mirror, "sync", lambda self: None)
-    monkeypatch.setattr("sparring.verbs.running._report", lambda workspace: None)
+    monkeypatch.setattr("sparring.report.writing.write_report", lambda study, journal: None)
 
 
 class Service:

@@ -1,7 +1,6 @@
 """Plans that change: in mid-run, from night to night, and with the user's preferences."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,40 +9,36 @@ from sparring.errors import InputError
 from sparring.journal.plan import Plan
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.problems import raced_problem
-from sparring.pipeline.real_run import Campaign
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
-from sparring.pipeline.stages.fitting import fit_replicas, load_ensemble
-from sparring.pipeline.stages.racing import choose_schedule, draw_family, hold_race
+from sparring.pipeline.real_run import RealRun
+from sparring.pipeline.stages.racing import Terms, draw_family, race_schedules
 from sparring.schedules.preferences import fit_weights
 from sparring.schedules.race import Race
 from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
-from sparring.verbs import running
+from sparring.terminal import Terminal
 from tests.command_line import Toy, write_bowl_history
+from tests.drivers import driving
 from tests.scripted import ScriptedServer
 
 HISTORY = 'history = "history.csv"'
 
 
 def opened(toy):
-    return open_workspace(load_study(toy.study), Options())
+    return driving(load_study(toy.study), listen=Terminal())
 
 
 def night(toy):
-    with opened(toy) as workspace:
-        fit_replicas(workspace)
-        return choose_schedule(workspace)
+    with opened(toy) as driver:
+        driver.replicas()
+        return driver.schedule()
 
 
 def test_a_short_last_phase_still_runs_before_the_confirmation():
-    plan = Plan()
-    plan.extend(Schedule.of([("bo-ei", 90), ("ga", 10)], 100), reserve=13)
-    assert plan.phases == [("bo-ei", 82), ("ga", 87)]
+    plan = Plan().extend(Schedule.of([("bo-ei", 90), ("ga", 10)], 100), reserve=13)
+    assert plan.phases == (("bo-ei", 82), ("ga", 87))
     assert str(plan.remainder(60)) == "bo-ei:30,ga:10"
-    plan.cut(phase=0, spent=60)
-    plan.extend(Schedule.of([("pso", 1)], 40), reserve=13)
+    plan = plan.cut(phase=0, spent=60).extend(Schedule.of([("pso", 1)], 40), reserve=13)
     assert str(plan.schedule) == "bo-ei:60,pso:40"
 
 
@@ -59,11 +54,11 @@ def test_a_run_that_leaves_its_band_is_planned_again_and_resumes_the_same(tmp_pa
         write_bowl_history(toy.folder, 10)
         if name == "broken":
             (toy.folder / "trap").touch()
-            with pytest.raises(KeyboardInterrupt), opened(toy) as workspace:
-                running.run(workspace, None, None)
-        with opened(toy) as workspace:
-            answer = running.run(workspace, None, None)
-            first, second = workspace.journal.records(RaceRecord)
+            with pytest.raises(KeyboardInterrupt), opened(toy) as driver:
+                driver.run()
+        with opened(toy) as driver:
+            answer = driver.run()
+            first, second = driver.journal.records(RaceRecord)
         assert (first.replan, second.start, second.budget) == (None, 6, 12)
         assert "better than the" in second.replan
         answers.append((answer.design, answer.estimate, answer.schedule, answer.spent))
@@ -126,8 +121,8 @@ def test_the_study_sets_the_weights_or_the_llm_gives_preferences(tmp_path):
 )
 def test_a_wrong_race_table_is_refused_before_the_pilot(tmp_path, line, cause):
     toy = Toy(tmp_path, tables=f'[simulator]\npython = "model.py:simulate"\n[race]\n{line}')
-    with pytest.raises(InputError, match=cause), opened(toy) as workspace:
-        running.run(workspace, None, None)
+    with pytest.raises(InputError, match=cause), opened(toy) as driver:
+        driver.run()
     assert toy.calls() == []
 
 
@@ -142,25 +137,24 @@ def test_replicas_that_explain_nothing_never_displace_the_default(tmp_path):
 def test_on_perfect_replicas_a_run_stays_in_its_band_at_both_reviews(tmp_path):
     bands, runs, budget = 6, 256, 12
     write_bowl_history(tmp_path, 10)
-    with opened(Toy(tmp_path, budget=budget, top=HISTORY)) as workspace:
-        ensemble = load_ensemble(workspace, fit_replicas(workspace))
+    with opened(Toy(tmp_path, budget=budget, top=HISTORY)) as driver:
+        ensemble = driver.ensemble(driver.replicas())
+        terms = Terms(budget, Schedule((("random", budget),)), RevisionSettings(1, 0), ["random"])
         races = [
-            hold_race(
-                replace(workspace, seed=seed),
-                ensemble,
-                budget,
-                "random",
-                RevisionSettings(1, 0),
-                ["random"],
+            race_schedules(
+                RealRun(driver.problem(), driver.evidence(), Plan(), seed), ensemble, terms
             )
             for seed in range(bands)
         ]
-        problem, start = raced_problem(workspace, ensemble), Campaign(workspace).archive
+        problem, start = (
+            raced_problem(driver.problem(), ensemble, driver.journal.entries()),
+            driver.real_run().archive,
+        )
     fresh = Race(problem, start, ensemble, draw_family(ensemble, runs, 99), np.arange(runs), 99)
     reviews = [budget // 3 - 1, 2 * budget // 3 - 1]
     stayed = []
     for race in races:
-        best = fresh.trace(Schedule.parse(race.winner, budget, problem)).observed.numpy()
+        best = fresh.trace(race.winner).observed.numpy()
         inside = (race.band.low <= best) & (best <= race.band.high)
         stayed.append(inside[:, reviews].all(axis=1).mean())
     # A band from 79 runs has a coverage of its own, as variable as a share of 81 draws is.

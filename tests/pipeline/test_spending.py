@@ -6,11 +6,9 @@ import pytest
 
 import sparring
 from sparring.journal.usage import usage
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.study.reader import load_study
-from sparring.verbs import running
 from tests.command_line import Toy
+from tests.drivers import driving
 from tests.scripted import Response, ScriptedServer
 
 KEY = "sk-test-0123456789abcdefghij"
@@ -53,9 +51,9 @@ def run(folder, url, cap="", model="bidder"):
     folder.mkdir(exist_ok=True)
     (folder / "model.py").write_text(SOCIETY)
     (folder / "study.toml").write_text(STUDY.format(url=url, cap=cap, model=model))
-    with open_workspace(load_study(folder / "study.toml"), Options()) as workspace:
-        answer = running.run(workspace, "otl", None)
-        return (answer.design, answer.estimate, answer.spent), usage(workspace.journal)["agents"]
+    with driving(load_study(folder / "study.toml")) as driver:
+        answer = driver.run("otl")
+        return (answer.design, answer.estimate, answer.spent), usage(driver.journal)["agents"]
 
 
 def test_a_cap_stops_the_run_and_a_larger_one_resumes_it(tmp_path):

@@ -6,10 +6,8 @@ import pytest
 
 import sparring
 from sparring.algorithms.selection.chain_conclusion import conclude_chain
-from sparring.pipeline.real_run import Campaign
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.verbs.overrides import read_study
+from tests.drivers import driving
 
 STUDY = """
 budget = {budget}
@@ -44,10 +42,9 @@ def test_a_chain_that_dies_is_measured_from_a_fresh_start(tmp_path):
     assert result.design["take"] > 0.95
     assert result.estimate == pytest.approx(10 + 10 * result.design["take"])
     assert 15 < result.interval[0] <= result.estimate <= result.interval[1] < 21
-    with open_workspace(read_study(path), Options()) as workspace:
-        campaign = Campaign(workspace)
-        campaign.finish()
-        assert conclude_chain(campaign.problem, campaign.archive).long_run == 0
+    with driving(read_study(path)) as driver:
+        run = driver.real_run().finish()
+        assert conclude_chain(run.problem, run.archive).long_run == 0
 
 
 def test_the_default_spares_a_resource_that_recovers_slowly(tmp_path):

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from sparring.examples.warehouse import model as warehouse
-from sparring.journal.folder import bind, lock
+from sparring.journal.folder import AGENTS, RULES, bind, lock
 from sparring.llm.replies import Reply
-from sparring.pipeline.setup.workspace import AGENTS, RULES
 from sparring.report.drawing import looks
 from sparring.report.effects import estimate_effects
 from sparring.report.findings import Findings

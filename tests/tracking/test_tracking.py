@@ -11,7 +11,8 @@ import pytest
 
 import sparring
 from sparring.report.writing import write_report
-from sparring.tracking.mirror import Mirror
+from sparring.terminal import Terminal
+from sparring.tracking.mirror import RECEIPT, Mirror
 from sparring.tracking.store import connect, prepare, quietly, sqlite_uri
 from tests.journals import ODD, Written, odd_run, toy_study, whole_run
 
@@ -65,7 +66,7 @@ def folder(tmp_path, empty_store):
 
 
 def sync(run):
-    Mirror(run.study, run.journal).sync()
+    Mirror(run.study, run.journal, Terminal()).sync()
 
 
 def sync_apart(run, before=""):
@@ -134,11 +135,11 @@ def test_stopping_after_every_write_leaves_the_store_of_an_unbroken_sync(folder,
 
     for name in ("create_experiment", "create_run", "log_batch", "log_text", "set_terminated"):
         monkeypatch.setattr(MlflowClient, name, stopping(getattr(MlflowClient, name)))
-    while not run.journal.setting("tracked") and len(seen) < 50:
+    while not run.journal.get(RECEIPT) and len(seen) < 50:
         before = len(seen)
         with suppress(KeyboardInterrupt):
             sync(run)
-        assert len(seen) > before or run.journal.setting("tracked")
+        assert len(seen) > before or run.journal.get(RECEIPT)
     assert len(seen) > 12
     assert contents(folder) == contents(twin)
 
@@ -191,7 +192,7 @@ def test_a_dead_server_is_named_once_and_the_journal_catches_up_later(folder, mo
         address = f"127.0.0.1:{closed.getsockname()[1]}"
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@{address}")
     run = whole_run(folder)
-    mirror = Mirror(run.study, run.journal)
+    mirror = Mirror(run.study, run.journal, Terminal())
     mirror.sync()
     mirror.sync()
     cause, remedy = capfd.readouterr().err.splitlines()

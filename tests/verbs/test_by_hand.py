@@ -3,11 +3,10 @@ import csv
 import pytest
 
 import sparring
-from sparring.pipeline.setup.options import Options
-from sparring.pipeline.setup.workspace import open_workspace
 from sparring.study.history import read_history
 from sparring.study.reader import load_study
 from sparring.verbs import by_hand
+from sparring.verbs.job import Job
 from tests.command_line import Toy, sparring_json
 from tests.command_line import sparring as command
 
@@ -68,9 +67,9 @@ def test_from_the_shell_and_back_as_history(tmp_path):
 
 
 def test_both_designs_of_a_pair_are_given_out_before_it_is_waited_for(tmp_path):
-    with open_workspace(load_study(Toy(tmp_path, tables="").study), Options()) as workspace:
-        first, second, third = (by_hand.ask(workspace, "mtl") for _ in range(3))
-        assert (first.id, second.id, third) == (0, 1, None)
-        by_hand.tell(workspace, 2, 1.0)
-        by_hand.tell(workspace, 1, 2.0)
-        assert by_hand.ask(workspace, "mtl").algorithm == "mtl"
+    job = Job(load_study(Toy(tmp_path, tables="").study), tmp_path / "run")
+    first, second, third = (by_hand.ask(job, "mtl") for _ in range(3))
+    assert (first.id, second.id, third) == (0, 1, None)
+    by_hand.tell(job, 2, 1.0)
+    by_hand.tell(job, 1, 2.0)
+    assert by_hand.ask(job, "mtl").algorithm == "mtl"

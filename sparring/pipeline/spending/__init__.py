@@ -1,1 +1,1 @@
-"""The real run: its plan, its proposals, and the calls that are paid for."""
+"""Where the real system is called, and each result committed before it is used."""

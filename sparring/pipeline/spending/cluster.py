@@ -9,9 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
-from sparring import terminal
-from sparring.algorithms.registry import ALGORITHMS
 from sparring.errors import InputError, Interrupted
+from sparring.pipeline.problems import algorithms
 from sparring.schedules.batch import ReplicaBatch, Trace
 from sparring.schedules.schedule import Schedule
 from sparring.simulators import remote
@@ -44,13 +43,14 @@ class Cluster:
     def close(self) -> None:
         self._client.close()
 
-    def threads(self) -> int:
-        """How many tasks it can run now. An adaptive cluster has no worker until it has a task."""
+    def advice(self, workers: int) -> str | None:
+        """What to say of its size. An adaptive cluster has no worker until it has a task."""
         with self._explained():
             threads = sum(self._client.nthreads().values())
-        if not threads:
-            terminal.say(f"The cluster at {self._address} has no worker yet. Tasks wait for one.")
-        return threads
+        if threads > workers:
+            return f"The cluster can take {threads} calls at once: --workers {threads} uses them."
+        idle = f"The cluster at {self._address} has no worker yet. Tasks wait for one."
+        return None if threads else idle
 
     @contextmanager
     def simulator(self, study: Study) -> Iterator[Simulator]:
@@ -83,8 +83,8 @@ class Cluster:
 
     def run_batches(self, jobs: Sequence[tuple[ReplicaBatch, Schedule]]) -> list[Trace]:
         """A batch is sent once, and the workers that hold it share its prefixes."""
-        names = {name for _, schedule in jobs for name, _ in schedule.phases}
-        if any(ALGORITHMS[name].on_request for name in names):
+        named = (algorithms(batch.problem)[name] for batch, s in jobs for name, _ in s.phases)
+        if any(algorithm.on_request for algorithm in named):
             return [batch.run(schedule) for batch, schedule in jobs]  # Replies need the journal.
         with self._explained():
             self._batches |= {

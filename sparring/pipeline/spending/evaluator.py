@@ -7,18 +7,18 @@ from itertools import cycle, islice
 from multiprocessing.pool import ThreadPool
 from uuid import uuid4
 
-from sparring import terminal
 from sparring.errors import InputError, Interrupted
-from sparring.journal.entries import latest_state
-from sparring.journal.journal import Entry, Journal
+from sparring.journal.entries import Entry, latest_state
+from sparring.journal.journal import Journal
 from sparring.journal.streaks import PATIENCE, Streak, trailing_failures
-from sparring.pipeline.setup.workspace import Workspace
+from sparring.pipeline.events import Listener, Note
+from sparring.pipeline.spending.system import System
 from sparring.seeds import derive
 from sparring.simulators.protocol import Round, Simulator
 from sparring.study.spec import Study
 
 
-class Payer:
+class Evaluator:
     """A failure that belongs to a design is charged, and an outage is not.
 
     A probe tells them apart: a call that worked, made again with the same design, state and seed.
@@ -26,24 +26,25 @@ class Payer:
 
     def __init__(
         self,
-        workspace: Workspace,
+        system: System,
         simulator: Simulator,
+        journal: Journal,
         entries: Sequence[Entry],
-        on_round: Callable[[], None],
-        charge_probe: Callable[[Entry, Round], bool] = lambda original, outcome: False,
+        listen: Listener,
+        on_round: Callable[[], object],
+        add_probe: Callable[[Entry], Entry | None] = lambda original: None,
     ) -> None:
-        """`entries` are all the run's. `charge_probe` says whether the budget had room for it."""
-        self._workspace, self._journal = workspace, workspace.journal
-        self._simulator, self._entries = simulator, entries
-        self._on_round, self._charge_probe = on_round, charge_probe
+        """`entries` are all the run's. `add_probe` gives a new one, if the budget has room."""
+        self._study, self._workers, self._simulator = system.study, system.workers, simulator
+        self._journal, self._entries, self._listen = journal, entries, listen
+        self._on_round, self._add_probe = on_round, add_probe
         self.streak = Streak(self._journal, entries)
 
-    def pay(self, batch: Sequence[Entry]) -> None:
+    def evaluate(self, batch: Sequence[Entry]) -> None:
         """Run the rounds that the entries lack, and commit each as it finishes."""
-        workers = self._workspace.options.workers
         while unfinished := [entry for entry in batch if not entry.finished]:
             wary = not self._journal.has_success()
-            self._run_all(unfinished[: workers if wary else workers * PATIENCE], wary)
+            self._run_all(unfinished[: self._workers * (1 if wary else PATIENCE)], wary)
             if wary:
                 require_success(self._journal, self._entries, after=PATIENCE)
             self.review()
@@ -61,7 +62,7 @@ class Payer:
     def _run_all(self, entries: Sequence[Entry], wary: bool) -> None:
         on_failure = partial(self.streak.begin, {entry.id: entry.cost for entry in entries})
         run = partial(self._run, wary=wary, on_failure=on_failure)
-        if (threads := min(self._workspace.options.workers, len(entries))) > 1:
+        if (threads := min(self._workers, len(entries))) > 1:
             # These threads are daemons, so Ctrl-C does not wait for the calls in flight.
             with ThreadPool(threads) as pool:
                 pool.map(run, entries, chunksize=1)
@@ -82,7 +83,7 @@ class Payer:
         seeds, keys = seeds_and_keys(self._journal, entry, range(len(entry.rounds), entry.cost))
         state = latest_state(entry, self._entries)
         for paid in self._simulator.advance(state, entry.design, seeds, keys):
-            paid = _without_keys(paid, self._workspace.study)
+            paid = _without_keys(paid, self._study)
             hopeless = wary and paid.state is None and not entry.rounds
             with self._journal.transaction():
                 if paid.state is None:
@@ -117,22 +118,25 @@ class Payer:
         start = original.start
         state = None if start is None else latest_state(self._entries[start], self._entries)
         [outcome] = self._simulator.advance(state, original.design, seeds, [f"probe/{uuid4().hex}"])
-        return _without_keys(outcome, self._workspace.study)
+        return _without_keys(outcome, self._study)
 
     def _clear(self, probes: Sequence[tuple[Entry, Round]]) -> None:
-        length = self.streak.length
+        length, extra = self.streak.length, len(probes)
         with self._journal.transaction():
             self.streak.clear()
-            charged = sum(self._charge_probe(*probe) for probe in reversed(probes))
-        for _ in range(charged):
+            for original, outcome in reversed(probes):
+                if probe := self._add_probe(original):
+                    self._journal.add_entries([probe])
+                    self._journal.add_round(probe, outcome)
+                    extra -= 1
+        for _ in probes[extra:]:
             self._on_round()
-        extra = len(probes) - charged
-        terminal.warn(
+        text = (
             f"After a streak of failures ({length}), a call that had worked was repeated. "
-            "It still works, so the failures stand. "
-            f"Calls spent on this check: {len(probes)}"
+            f"It still works, so the failures stand. Calls spent on this check: {len(probes)}"
             + (f", of which {extra} beyond the budget." if extra else ", from the budget.")
         )
+        self._listen(Note(text, warning=True))
 
 
 def _without_keys(paid: Round, study: Study) -> Round:
@@ -151,13 +155,13 @@ def seeds_and_keys(journal: Journal, entry: Entry, rounds: range) -> tuple[list[
     return [derive(entry.seed, "round", at) for at in rounds], [f"{prefix}{at}" for at in rounds]
 
 
-def forget_failures(journal: Journal) -> None:
+def forget_failures(journal: Journal, listen: Listener) -> None:
     """Drop the failures that were not their designs' fault: the cause may have been fixed."""
     entries = journal.entries()
     if (streak := Streak(journal, entries)).probe_failed:
-        terminal.say(f"The last command met an outage: {streak.refund()} calls are not charged.")
+        listen(Note(f"The last command met an outage: {streak.refund()} calls are not charged."))
     elif not journal.has_success() and any(entry.rounds for entry in entries):
-        terminal.say("No call has succeeded in this folder, so the run starts afresh.")
+        listen(Note("No call has succeeded in this folder, so the run starts afresh."))
         journal.forget_queries()
 
 

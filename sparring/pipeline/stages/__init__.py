@@ -1,1 +1,1 @@
-"""The three stages, and the order in which a run goes through them."""
+"""Functions from values to values. None reads or writes a journal, a folder or a terminal."""

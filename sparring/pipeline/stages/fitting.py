@@ -1,22 +1,19 @@
 """Stage one: fit replicas to all that is known of the system."""
 
-import hashlib
-import json
-from dataclasses import asdict
-from pathlib import Path
+import torch
 
-from sparring import terminal
 from sparring.agents.society import PRIVATE
 from sparring.errors import InputError
-from sparring.journal.entries import evaluations, steps
+from sparring.journal.entries import steps
 from sparring.journal.records import ReplicasRecord
-from sparring.pipeline.setup.workspace import Workspace
-from sparring.pipeline.tensors import transitions
+from sparring.llm.client import LLM
+from sparring.pipeline.events import Listener, ignore, progress
+from sparring.pipeline.evidence import Evidence, transitions
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
-from sparring.replicas.skeletons.discovery import draw_skeletons
+from sparring.replicas.skeletons.discovery import Drawing, draw_skeletons
 from sparring.seeds import derive
-from sparring.study.space.observations import Observations
+from sparring.study.space.cube import Space
 
 LEAST_EVALUATIONS = 8
 LEAST_ROUNDS = 30
@@ -24,111 +21,48 @@ LEAST_R2 = 0.3
 MOST_DRIFT = 5.0
 
 
-class Evidence:
-    """The history and the journalled results, as they stand."""
-
-    def __init__(self, workspace: Workspace) -> None:
-        self.entries = workspace.journal.entries()
-        self.rows = workspace.history + evaluations(self.entries, workspace.study)
-        self.evaluations = sum(row.value is not None for row in self.rows)
-        self.rounds = sum(1 for _ in steps(self.entries)) if workspace.study.chain else 0
-        study = workspace.study
-        planner = study.llm_for("planner")
-        self.fingerprint = fingerprint(
-            [asdict(row) for row in self.rows],
-            self.rounds,
-            study.model_dump(mode="json", include={"description", "objective", "internals"}),
-            planner and planner.model,
-        )
-
-    @property
-    def enough(self) -> bool:
-        return self.evaluations >= LEAST_EVALUATIONS or self.rounds >= LEAST_ROUNDS
+def can_fit(evidence: Evidence) -> bool:
+    return evidence.evaluations >= LEAST_EVALUATIONS or evidence.rounds >= LEAST_ROUNDS
 
 
-def fingerprint(*facts: object) -> str:
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def fit_replicas(workspace: Workspace) -> ReplicasRecord:
-    """Fit an ensemble, unless the last one has seen all that there is."""
-    evidence = Evidence(workspace)
-    if not evidence.enough:
-        chain = f", or {LEAST_ROUNDS} rounds" if workspace.study.chain else ""
+def check_evidence(evidence: Evidence) -> None:
+    if not can_fit(evidence):
+        chain = f", or {LEAST_ROUNDS} rounds" if evidence.study.chain else ""
         raise InputError(
             f"Replicas need {LEAST_EVALUATIONS} successful evaluations{chain}, and there are "
             f"{evidence.evaluations}. Add rows to the history, or use `sparring run`, "
             "which first buys a pilot from the budget."
         )
-    terminal.heading("Stage 1: replicas")
-    record = workspace.journal.latest(ReplicasRecord)
-    if (
-        record
-        and record.fingerprint == evidence.fingerprint
-        and _folder(workspace, record.fingerprint).exists()
-    ):
-        terminal.say("Nothing new: the replicas are up to date.")
-    else:
-        record = _fit(workspace, evidence)
-        workspace.journal.set("skeletons", record.skeletons)
-        workspace.journal.add_record(record)
-    _summarise(record)
-    return record
 
 
-def draw_for_search(workspace: Workspace) -> None:
-    """Draw skeletons for a search that skips this stage, unless there are some."""
-    if workspace.journal.setting("skeletons"):
-        return
-    study, seed = workspace.study, derive(workspace.seed, "replicas")
-    observations = Observations.of(workspace.history, study, workspace.space)
-    drawing = draw_skeletons(study, workspace.replica_space, observations, workspace.planner, seed)
-    _describe(len(drawing.skeletons), drawing.source, drawing.notes)
-    workspace.journal.set("skeletons", [skeleton.to_json() for skeleton in drawing.skeletons])
+def replica_space(evidence: Evidence) -> Space:
+    return Space(evidence.study, evidence.space.device, torch.float32)
 
 
-def doubt(workspace: Workspace, ensemble: Ensemble) -> str | None:
-    """Why a race on these replicas says too little to act on, if it does."""
-    if ensemble.drift > MOST_DRIFT:
-        return "in the long run some replicas reach states far from any that were seen"
-    return blindness(workspace, ensemble)
+def discover_skeletons(evidence: Evidence, seed: int, planner: LLM | None) -> Drawing:
+    data, seed = evidence.observations(evidence.rows), derive(seed, "replicas")
+    return draw_skeletons(evidence.study, replica_space(evidence), data, planner, seed)
 
 
-def blindness(workspace: Workspace, ensemble: Ensemble) -> str | None:
-    """Why the replicas cannot predict even one evaluation or round, if they cannot."""
-    if not ensemble.r2 >= LEAST_R2:
-        return f"the replicas explain little of the data (held-out R² is under {LEAST_R2})"
-    if any(PRIVATE in state for *_, state in steps(workspace.journal.entries())):
-        return "the replicas cannot see what the agents have learnt"
-    return None
-
-
-def load_ensemble(workspace: Workspace, record: ReplicasRecord) -> Ensemble:
-    folder = _folder(workspace, record.fingerprint)
-    if not folder.exists():
-        raise InputError(f"{folder} is missing. Fit the replicas again with `sparring replicas`.")
-    return Ensemble.load(folder, workspace.replica_space)
-
-
-def _folder(workspace: Workspace, fingerprint: str) -> Path:
-    return workspace.folder / "replicas" / fingerprint
-
-
-def _fit(workspace: Workspace, evidence: Evidence) -> ReplicasRecord:
-    study, space = workspace.study, workspace.replica_space
-    seed = derive(workspace.seed, "replicas")
-    observations = Observations.of(evidence.rows, study, workspace.space)
-    by_round = evidence.rounds >= LEAST_ROUNDS
-    data = transitions(evidence.entries, study, space) if by_round else observations
-    with terminal.progress("Fitting") as update:
+def fit_replicas(
+    evidence: Evidence, seed: int, planner: LLM | None = None, listen: Listener = ignore
+) -> tuple[Ensemble, ReplicasRecord]:
+    """Fit an ensemble to the rounds of a chain if there are enough, or else to the evaluations."""
+    study, space = evidence.study, replica_space(evidence)
+    by_round, data = evidence.rounds >= LEAST_ROUNDS, evidence.observations(evidence.rows)
+    with progress(listen, "Fitting") as update:
         update(0, "drawing skeletons")
-        drawing = draw_skeletons(study, space, observations, workspace.planner, seed)
+        drawing = discover_skeletons(evidence, seed, planner)
         ensemble = fit_ensemble(
-            study, space, drawing.skeletons, data, seed, lambda done: update(done, "")
+            study,
+            space,
+            drawing.skeletons,
+            transitions(evidence.entries, study, space) if by_round else data,
+            derive(seed, "replicas"),
+            lambda done: update(done, ""),
         )
-    ensemble.save(_folder(workspace, evidence.fingerprint))
     predicted, observed = ((study.objective.sign * losses).tolist() for losses in ensemble.held_out)
-    return ReplicasRecord(
+    return ensemble, ReplicasRecord(
         fingerprint=evidence.fingerprint,
         rows=evidence.rounds if by_round else evidence.evaluations,
         unit="rounds" if by_round else "evaluations",
@@ -144,17 +78,17 @@ def _fit(workspace: Workspace, evidence: Evidence) -> ReplicasRecord:
     )
 
 
-def _describe(count: int, source: str, notes: list[str]) -> None:
-    origin = "drawn by the LLM" if source == "llm" else "from depends_on and the data (no LLM)"
-    terminal.say(f"Skeletons: {count}, {origin}.")
-    for note in notes:
-        terminal.warn(note)
+def why_not_to_trust(ensemble: Ensemble, evidence: Evidence) -> str | None:
+    """Why a race on these replicas says too little to act on, if it does."""
+    if ensemble.drift > MOST_DRIFT:
+        return "in the long run some replicas reach states far from any that were seen"
+    return why_unpredictable(ensemble, evidence)
 
 
-def _summarise(record: ReplicasRecord) -> None:
-    _describe(len(record.skeletons), record.source, record.notes)
-    terminal.say(
-        f"Fitted {len(record.weights)} replicas to {record.rows} {record.unit}. Held-out R² is "
-        f"{record.r2:.2f}, against {record.gp_r2:.2f} for a plain GP; "
-        f"the noise is about ±{terminal.number(record.noise)}."
-    )
+def why_unpredictable(ensemble: Ensemble, evidence: Evidence) -> str | None:
+    """Why the replicas cannot predict even one evaluation or round, if they cannot."""
+    if not ensemble.r2 >= LEAST_R2:
+        return f"the replicas explain little of the data (held-out R² is under {LEAST_R2})"
+    if any(PRIVATE in state for *_, state in steps(evidence.entries)):
+        return "the replicas cannot see what the agents have learnt"
+    return None

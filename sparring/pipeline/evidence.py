@@ -1,19 +1,63 @@
-"""The journal's entries, as the tensors that algorithms and replicas learn from."""
+"""All that is known of the system, and the tensors that algorithms and replicas learn it from."""
 
+import hashlib
+import json
 import math
-from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import cast
 
 import torch
 
 from sparring.algorithms.archive import Purpose, Query, QueryResult
-from sparring.journal.entries import as_row, steps
-from sparring.journal.journal import Entry
+from sparring.journal.entries import Entry, as_row, evaluations, steps
 from sparring.replicas.data import Transitions
 from sparring.simulators.states import numbers
+from sparring.study.history import Row
 from sparring.study.limits import MAX_REAL
 from sparring.study.space.cube import Space
+from sparring.study.space.observations import Observations
 from sparring.study.spec import Study
+
+
+@dataclass(frozen=True)
+class Evidence:
+    study: Study
+    space: Space
+    history: list[Row]
+    entries: list[Entry]
+    """The real run's own queries, with their results."""
+
+    @property
+    def rows(self) -> list[Row]:
+        return self.history + evaluations(self.entries, self.study)
+
+    @property
+    def evaluations(self) -> int:
+        """How many of the rows succeeded."""
+        return sum(row.value is not None for row in self.rows)
+
+    @property
+    def rounds(self) -> int:
+        """How many rounds of a chain succeeded."""
+        return sum(1 for _ in steps(self.entries)) if self.study.chain else 0
+
+    @property
+    def fingerprint(self) -> str:
+        """It changes with anything that replicas are fitted to."""
+        planner = self.study.llm_for("planner")
+        return fingerprint(
+            [asdict(row) for row in self.rows],
+            self.rounds,
+            self.study.model_dump(mode="json", include={"description", "objective", "internals"}),
+            planner and planner.model,
+        )
+
+    def observations(self, rows: list[Row]) -> Observations:
+        return Observations.of(rows, self.study, self.space)
+
+
+def fingerprint(*facts: object) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def as_query(entry: Entry, space: Space) -> Query:
@@ -42,7 +86,7 @@ def as_result(entry: Entry, study: Study, space: Space) -> QueryResult:
     )
 
 
-def transitions(entries: Sequence[Entry], study: Study, space: Space) -> Transitions:
+def transitions(entries: list[Entry], study: Study, space: Space) -> Transitions:
     """The successful rounds of a chain, over the numbers that all its states have."""
     designs = {entry.id: space.encode(entry.design) for entry in entries}
     rounds = [

@@ -1,0 +1,53 @@
+"""A command's result in words."""
+
+from typing import TYPE_CHECKING
+
+from sparring.formatting import assignments, estimate, number
+from sparring.study.spec import Study
+
+if TYPE_CHECKING:
+    from sparring.journal.records import AnswerRecord, ComparisonRecord
+    from sparring.verbs.simulating import Measurement
+
+
+def answer_text(study: Study, answer: "AnswerRecord") -> str:
+    low, high = answer.interval
+    if answer.confirmed_by:
+        basis = f"from {answer.confirmed_by} fresh {'rounds' if study.chain else 'runs'}"
+    else:
+        basis = "repeats agree exactly" if low == high else "not confirmed by fresh runs"
+    lines = [
+        f"Best design: {assignments(answer.design)}",
+        f"{study.objective.name}: {estimate(answer.estimate, answer.interval, basis)}",
+    ]
+    if answer.history_best is not None:
+        lines.append(_against_history(study, answer, answer.history_best))
+    return "\n".join(lines)
+
+
+def _against_history(study: Study, answer: "AnswerRecord", past: float) -> str:
+    low, high = answer.interval
+    shown = number(past, high - low)
+    if low <= past <= high:
+        return f"That is on a par with the best in the history, {shown}."
+    if (past > high) == (study.objective.goal == "minimize"):
+        return f"That beats the best in the history, {shown}."
+    return f"The best in the history, {shown}, looks better, but it was the luckiest of its rows."
+
+
+def comparison_text(record: "ComparisonRecord") -> str:
+    width = max(len(row.schedule) for row in record.schedules)
+    return "\n".join(
+        f"{row.schedule:{width}}  {number(row.mean, row.sd)} ± {number(row.sd)}"
+        f"  (mean ± sd of {len(row.designs)} runs on the {record.on})"
+        for row in record.schedules
+    )
+
+
+def measurement_text(study: Study, measured: "Measurement") -> str:
+    name, basis = study.objective.name, f"{measured.replications} runs"
+    if study.chain:
+        basis = f"{measured.replications} × {study.rounds} rounds, less the warm-up"
+    if not measured.interval:
+        return f"{name}: {number(measured.mean)} (one value gives no interval)"
+    return f"{name}: {estimate(measured.mean, measured.interval, f'from {basis}')}"

@@ -1,1 +1,0 @@
-"""A study, opened for one command."""

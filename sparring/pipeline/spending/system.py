@@ -1,0 +1,49 @@
+"""The real system, and the workers or the cluster that run it."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+
+from sparring.llm.client import LLM
+from sparring.pipeline.spending.cluster import Cluster
+from sparring.simulators.loading import Passed, open_simulator
+from sparring.simulators.protocol import Simulator
+from sparring.simulators.society import SocietySimulator
+from sparring.simulators.workers import open_workers
+from sparring.study.spec import Study
+
+
+@dataclass
+class System:
+    study: Study
+    given: Passed | None
+    """The simulator, when it was passed from Python."""
+    agents: LLM | None
+    workers: int
+    cluster: Cluster | None
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """Opening it runs the user's file, which the first two stages never need."""
+        return open_simulator(self.study, self.agents, self.given)
+
+    @property
+    def society(self) -> SocietySimulator | None:
+        simulator = (self.given or self.study.simulator) and self.simulator
+        return simulator if isinstance(simulator, SocietySimulator) else None
+
+    @property
+    def model(self) -> str | None:
+        """The language model that plays a society's agents, if one does."""
+        playing = self.agents and self.society and self.society.calls_per_round
+        return self.agents.entry.model if self.agents and playing else None
+
+    def start(self) -> AbstractContextManager[Simulator]:
+        """The simulator, ready for as many calls at once as there are workers."""
+        simulator = self.simulator
+        # A society only waits on its model, whose replies go through the journal here.
+        if self.cluster and not self.society:
+            return self.cluster.simulator(self.study)
+        if self.workers == 1:
+            return nullcontext(simulator)
+        return open_workers(self.study, self.agents, self.workers, self.given)

@@ -1,0 +1,111 @@
+"""Stage three's decisions: the pilot, the schedule to follow, and when to plan again.
+
+Re-planning is the online adaptation of Zhang et al. (2025), section 2.2.
+"""
+
+from dataclasses import replace
+
+from sparring.errors import InputError
+from sparring.formatting import number
+from sparring.journal.entries import trajectory
+from sparring.journal.plan import Plan
+from sparring.journal.records import RaceRecord
+from sparring.pipeline.events import Listener, Note, ignore
+from sparring.pipeline.evidence import Evidence
+from sparring.pipeline.problems import rescaled
+from sparring.pipeline.real_run import RealRun
+from sparring.pipeline.stages.fitting import can_fit
+from sparring.schedules.band import REVIEWS
+from sparring.schedules.schedule import Schedule, default_schedule
+
+PILOT_ROUNDS = 250, 600
+"""A chain's pilot is a tenth of its budget, within these. A shorter one misjudges its memory."""
+LEAST_LEFT = 12
+"""With fewer evaluations left, a new schedule could change too little to be worth a race."""
+CONTENDERS = 3
+
+
+def plan_pilot(run: RealRun, listen: Listener = ignore) -> Plan:
+    """A pilot of at most a quarter of the budget, if the run is new and little is known."""
+    evidence, study = run.evidence, run.evidence.study
+    if run.plan.phases or can_fit(evidence):
+        return run.plan
+    if study.chain:
+        wanted = min(max(study.budget // 10, PILOT_ROUNDS[0]), PILOT_ROUNDS[1])
+    else:
+        wanted = max(10, 2 * evidence.space.d) - evidence.evaluations
+    if not (size := min(wanted, study.budget // 4)):
+        return run.plan
+    pilot = f"the first {size} {'rounds' if study.chain else 'evaluations'} of the budget"
+    known = f"With {evidence.evaluations} evaluations in the history"
+    listen(Note(f"{known}, {pilot} buy a space-filling pilot."))
+    return Plan.pilot(size)
+
+
+def plan_budget(
+    run: RealRun, wanted: Schedule | str | None, race: RaceRecord | None, listen: Listener = ignore
+) -> Plan:
+    """The plan, brought up to the study's budget. What it already holds stands."""
+    plan, problem, budget = run.plan, run.problem, run.evidence.study.budget
+    requested = str(wanted) if wanted else None
+    if run.committed > budget:
+        raise InputError(
+            f"The run has already committed {run.committed}, more than the budget of {budget}. "
+            "Raise the budget, or start a new run in another folder with --out."
+        )
+    if budget == plan.budget:
+        if requested and requested != plan.requested:
+            remedy = "raise the budget, or start a new run in another folder with --out"
+            kept = f"This run keeps its schedule, {plan.schedule}."
+            listen(Note(f"{kept} To use {requested}, {remedy}.", warning=True))
+        return plan
+    shrunk = budget < plan.budget
+    rest = budget - (run.committed if shrunk else plan.budget)
+    race = None if requested else race
+    if race and plan.shares and (race.replan or race.id == plan.race or race.start < plan.budget):
+        race = None  # It has been followed already, or was for budget that has been planned since.
+    if shrunk and plan.shares and rest:
+        schedule = Schedule.of(plan.remainder(run.committed).phases, rest)
+    elif race:
+        schedule = rescaled(race.winner, rest, problem)
+    elif plan.shares and requested in (None, plan.requested):
+        schedule = Schedule.of(plan.shares[-1:], rest)
+    elif wanted:
+        schedule = rescaled(wanted, rest, problem)
+    else:
+        schedule = default_schedule(problem, rest)
+    # A band says nothing of a run that starts from other data, or has another budget.
+    predicted = race.id if race and (race.start, race.budget) == (run.committed, rest) else None
+    plan = run.plan_with(schedule, instead=shrunk)
+    return replace(plan, race=predicted, requested=requested or plan.requested)
+
+
+def next_review(plan: Plan, rounds: int) -> int | None:
+    """What will have been spent at the next review, if the run follows a race."""
+    start = plan.budget - plan.schedule.budget
+    marks = (start + round(share * plan.schedule.budget) for share in REVIEWS)
+    last = plan.budget - LEAST_LEFT * rounds
+    return next((mark for mark in marks if plan.race and plan.reviewed < mark <= last), None)
+
+
+def departure(evidence: Evidence, race: RaceRecord) -> str | None:
+    """How the best value since the race lies outside its prediction band, if it does."""
+    study, band = evidence.study, race.band
+    points = trajectory(evidence.entries, study, since=race.start)[: len(band.spent)]
+    if not points or (best := points[-1].best) is None:
+        return None
+    low, high = band.low[len(points) - 1], band.high[len(points) - 1]
+    if low <= best <= high:
+        return None
+    better = (best < low) == (study.objective.goal == "minimize")
+    shown = [number(value, high - low) for value in (best, low, high)]
+    return (
+        f"with {points[-1].spent} spent, the best value is {shown[0]}, "
+        f"{'better' if better else 'worse'} than the {shown[1]} to {shown[2]} that was predicted"
+    )
+
+
+def contenders(race: RaceRecord) -> list[str]:
+    """The best single algorithms of a race, against which a re-plan races the rest of the plan."""
+    ranked = sorted(race.schedules, key=lambda schedule: -race.schedules[schedule].score.mean)
+    return [schedule.phases[0][0] for schedule in ranked if len(schedule.phases) == 1][:CONTENDERS]

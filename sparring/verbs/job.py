@@ -1,0 +1,67 @@
+"""What a door hands to a verb, and the run folder that it names. Nothing here imports torch."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+from sparring.errors import InputError
+from sparring.journal.code import code_has_changed
+from sparring.journal.folder import JOURNAL, SEED, VOIDED, bind, identity, lock
+from sparring.journal.journal import Journal
+from sparring.journal.settings import IDENTITY
+from sparring.journal.studies import keep_study
+from sparring.pipeline.events import Listener, Note, ignore
+from sparring.study.spec import Study
+
+if TYPE_CHECKING:
+    from sparring.simulators.loading import Passed
+
+
+@dataclass(frozen=True)
+class Job:
+    study: Study
+    folder: Path | None = None
+    """With none, nothing is kept, reported or tracked."""
+    seed: int | None = None
+    """`None` takes the run folder's own, or 0 for a new one."""
+    device: str = "auto"
+    workers: int = 1
+    cluster: str | None = None
+    simulator: "Passed | None" = None
+    """An object in place of the code that the study names."""
+    listen: Listener = ignore
+
+    def __post_init__(self) -> None:
+        if self.workers < 1:
+            raise InputError(f"workers: {self.workers} is too few. Give 1 or more.")
+
+
+@contextmanager
+def open_journal(job: Job) -> Iterator[Journal]:
+    """Lock the job's folder, and bind its journal to the study."""
+    study, given = job.study, job.simulator
+    with (
+        nullcontext(job.folder) if job.folder else TemporaryDirectory() as name,
+        lock(folder := Path(name).resolve()),
+        closing(Journal(folder / JOURNAL)) as journal,
+    ):
+        facts = identity(study)
+        if given:
+            facts["simulator"] = getattr(given, "__name__", type(given).__name__)
+            facts |= {"rounds": study.rounds} if study.chain else {}
+        if job.seed is not None or not journal.get(IDENTITY):
+            facts[SEED] = job.seed or 0
+        if bind(journal, facts):
+            job.listen(Note(VOIDED, warning=True))
+        keep_study(journal, study)
+        if code_has_changed(journal, study, given):
+            text = (
+                f"The simulator's code has changed since {folder} got its first results, and they "
+                "still count. If it now computes something else, start a new run in another "
+                "folder, with --out or `out=`."
+            )
+            job.listen(Note(text, warning=True))
+        yield journal
