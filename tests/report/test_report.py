@@ -126,7 +126,7 @@ def test_a_lone_wild_value_is_left_out_of_the_effects_and_the_page_says_so(tmp_p
         Written(tmp_path, toy_study()).spend(1, lambda _: 1e9).spend(39).conclude({"x": 1, "y": 0})
     )
     assert table(run)["x"][:2] == pytest.approx([-5, 36], abs=1)
-    assert "leave out 1 whose value" in read(run)["effects"]
+    assert "leave out 1 as penalties or accidents" in read(run)["effects"]
 
 
 def test_causes_that_the_study_has_wrong_do_not_hide_an_effect(tmp_path):
