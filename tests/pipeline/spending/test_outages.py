@@ -13,7 +13,7 @@ from sparring.journal.journal import Journal
 from sparring.tracking.mirror import Mirror
 from tests.command_line import Toy, sparring_json
 from tests.command_line import sparring as command
-from tests.pipeline.outages import LICENSED, go_down
+from tests.pipeline.spending.outages import LICENSED, go_down
 from tests.scripted import ScriptedServer
 
 BOX = {"x": (-5, 5), "y": (-5, 5)}

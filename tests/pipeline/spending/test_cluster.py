@@ -18,7 +18,7 @@ from sparring.simulators.remote import Parcel
 from sparring.study.reader import load_study
 from tests.command_line import Toy, write_bowl_history
 from tests.drivers import driving
-from tests.pipeline.outages import LICENSED, go_down
+from tests.pipeline.spending.outages import LICENSED, go_down
 
 # The eighth call kills the worker that runs it, once, if the test has armed the trap.
 TRAPPED = """import os
