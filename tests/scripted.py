@@ -40,12 +40,15 @@ def schema_in(request):
 class ScriptedServer:
     """`reply` gets each request's JSON body, and returns the model's text or a Response."""
 
-    def __init__(self, reply):
+    def __init__(self, reply, owner="scripted"):
+        """`owner` is whose its list of models says that they are."""
         self.requests = []
+        self.paths = []
         self.headers = []
         """Those of each request, with names in lower case."""
         self._reply = reply
         self._http = _Server(("127.0.0.1", 0), _Handler)
+        self._http.owner = owner
         self._http.answer = self._answer
         self.url = f"http://127.0.0.1:{self._http.server_port}/v1"
 
@@ -57,7 +60,8 @@ class ScriptedServer:
         self._http.shutdown()
         self._http.server_close()
 
-    def _answer(self, request, headers):
+    def _answer(self, path, request, headers):
+        self.paths.append(path)
         self.requests.append(request)
         self.headers.append({name.lower(): value for name, value in headers.items()})
         reply = self._reply(request)
@@ -69,9 +73,14 @@ class _Server(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.respond(Response(body={"data": [{"id": "m", "owned_by": self.server.owner}]}))
+
     def do_POST(self):
         request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        response = self.server.answer(request, self.headers)
+        self.respond(self.server.answer(self.path, request, self.headers))
+
+    def respond(self, response):
         plain = isinstance(response.body, str)
         body = (response.body if plain else json.dumps(response.body)).encode()
         headers = {"Content-Type": "text/plain" if plain else "application/json"}

@@ -59,16 +59,17 @@ def _check(key: str, cap: int | None, used: int) -> None:
 
 @dataclass(frozen=True)
 class MeteredReplies:
-    """One role's replies. A reply that the journal lacks is about to be paid for."""
+    """One role's replies, under the caps."""
 
     journal: Journal
     meter: Meter
     role: str
 
     def reply(self, key: str) -> Reply | None:
-        if not (reply := self.journal.reply(key)):
-            self.meter.admit(self.role)
-        return reply
+        return self.journal.reply(key)
+
+    def admit(self) -> None:
+        self.meter.admit(self.role)
 
     def add_reply(self, key: str, reply: Reply) -> None:
         self.journal.add_reply(key, reply)

@@ -49,6 +49,8 @@ class ReplicasRecord(Record):
     noise: float
     predicted: list[float]
     observed: list[float]
+    reply_limits: str | None = None
+    """The planner's. Others may mend the replies that these cut off."""
 
 
 class Figure(Part):
@@ -88,6 +90,7 @@ class Band(Part):
 class RaceRecord(Record):
     kind = "race"
     fingerprint: str = ""
+    reply_limits: str | None = None
     replan: str | None = None
     """Why the real run was raced for again, if this is a re-plan."""
     doubt: str | None = None

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Self
 
 from sparring.llm.parsing import M, parse
 from sparring.llm.prompts import render
-from sparring.llm.replies import Reply, ReplyStore
-from sparring.llm.schemas import Schema, schema_of, sketch, strict
+from sparring.llm.replies import CUT_OFF, Reply, ReplyStore
+from sparring.llm.schemas import Schema, in_integers, schema_of, sketch, strict
 from sparring.seeds import derive
 from sparring.study.spec import LLMEntry
 
@@ -29,7 +29,7 @@ class LLM:
     def __init__(self, entry: LLMEntry, role: str, store: ReplyStore) -> None:
         self.entry = entry
         self.role = role
-        self._store = store
+        self.store = store
         self._connection: Connection | None = None
         self._connecting = threading.Lock()
 
@@ -57,33 +57,58 @@ class LLM:
     ) -> M:
         """A valid reply. A bad one, or a ValueError from `check`, is sent back with its fault.
 
-        Attempts are stored as `key/0`, `key/1`, … and replayed from there. Raises InvalidReply
-        when they run out, Interrupted on an outage, and InputError on a wrong key, model or URL.
+        Attempts are stored under `key` and replayed from there. Raises InvalidReply when they run
+        out, Interrupted on an outage, and InputError on a wrong key, model or URL.
         A lower `rank` is more urgent; the server is told so only if the entry has a `priority`.
         """
-        schema = schema_of(shape)
-        form, fault = sketch(schema), None
+        schema, fault = schema_of(shape), None
         for attempt in range(ATTEMPTS):
-            request = render(__package__, "request.jinja", prompt=prompt, form=form, fault=fault)
-            stored = self._store.reply(f"{key}/{attempt}")
-            reply = stored or self._buy(request, schema, derive(seed, "attempt", attempt), rank)
+            stored = self._stored(key, attempt)
+            reply = stored or self._buy(
+                prompt, fault, schema, derive(seed, "attempt", attempt), rank
+            )
             try:
                 answer, reply = _judge(reply, shape, schema, check)
             finally:  # a bug in a validator must not lose what was paid for
                 if stored is None:
-                    self._store.add_reply(f"{key}/{attempt}", reply)
+                    self.store.add_reply(self._key(key, attempt, reply.fault == CUT_OFF), reply)
             if answer is not None:
                 return answer
             fault = reply.fault
         raise InvalidReply(f"no usable reply in {ATTEMPTS} attempts; the last: {fault}")
 
-    def _buy(self, prompt: str, schema: Schema, seed: int, rank: int | None) -> Reply:
-        from sparring.llm.connection import Connection  # the SDK is slow to import
+    def connection(self) -> "Connection":
+        from sparring.llm.connection import Connection  # its HTTP client is slow to import
 
         with self._connecting:
-            connection = self._connection = self._connection or Connection(self.entry)
-        got = connection.complete(prompt, strict(schema), seed, rank)
-        return Reply(self.role, got.text, got.tokens_in, got.tokens_out, got.fault, prompt=prompt)
+            self._connection = self._connection or Connection(self.entry)
+            return self._connection
+
+    def _key(self, key: str, attempt: int, cut_off: bool) -> str:
+        """A reply belongs to its model. One that was cut off also belongs to the limits on it."""
+        settings = self.entry.model_name, self.entry.reply_limits if cut_off else ""
+        return f"{key}/{derive(0, *settings):x}/{attempt}"
+
+    def _stored(self, key: str, attempt: int) -> Reply | None:
+        for cut_off in (False, True):
+            if reply := self.store.reply(self._key(key, attempt, cut_off)):
+                return reply
+        # The first release's keys name no settings, but a reply shows the limit that cut it off.
+        reply = self.store.reply(f"{key}/{attempt}")
+        if reply and reply.fault == CUT_OFF and 0 < reply.tokens_out < (self.entry.max_tokens or 0):
+            return None
+        return reply
+
+    def _buy(
+        self, prompt: str, fault: str | None, schema: Schema, seed: int, rank: int | None
+    ) -> Reply:
+        self.store.admit()
+        connection = self.connection()
+        if (scaled := in_integers(schema)) != schema and connection.bounds_integers_only():
+            schema = scaled
+        text = render(__package__, "request.jinja", prompt=prompt, form=sketch(schema), fault=fault)
+        got = connection.complete(text, strict(schema), seed, rank)
+        return Reply(self.role, got.text, got.tokens_in, got.tokens_out, got.fault, prompt=text)
 
 
 def _judge(

@@ -1,11 +1,11 @@
 """Where requests go, and which key, if any, may go with them."""
 
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from sparring.errors import InputError
+from sparring.llm.environment import own_variable
 from sparring.llm.local import serve
 from sparring.study.spec import LLMEntry
 
@@ -32,6 +32,19 @@ class Endpoint:
     def is_loopback(self) -> bool:
         return urlsplit(self.url).hostname in ("localhost", "127.0.0.1", "::1")
 
+    @property
+    def is_dated_azure(self) -> bool:
+        """Such an address takes its key in a header of its own."""
+        return "?api-version=" in self.url
+
+    @property
+    def length_setting(self) -> str:
+        return "max_completion_tokens" if self.is_openai else "max_tokens"
+
+    def address(self, path: str) -> str:
+        base, mark, query = self.url.partition("?")
+        return f"{base.rstrip('/')}/{path}{mark}{query}"
+
     def redact(self, text: str) -> str:
         """A server's words, without the key, should it echo it."""
         if self.key and len(self.key) >= SHORTEST_SECRET:
@@ -43,7 +56,7 @@ def locate(entry: LLMEntry) -> Endpoint:
     """Start the local server if one is needed. Only OpenAI gets OPENAI_API_KEY unasked."""
     if entry.base_url is None and entry.model.lower().endswith(".gguf"):
         return Endpoint(serve(Path(entry.model)))
-    if entry.base_url is None and os.environ.get("OPENAI_BASE_URL"):
+    if entry.base_url is None and own_variable("OPENAI_BASE_URL"):
         raise InputError(
             "`[llm]` has no base_url, which means OpenAI, but OPENAI_BASE_URL is set. "
             "Name the server that you mean in base_url, and its key's variable in api_key_env."
@@ -54,7 +67,7 @@ def locate(entry: LLMEntry) -> Endpoint:
 
 
 def _read_key(variable: str, host: str) -> str:
-    key = os.environ.get(variable, "").strip()
+    key = own_variable(variable).strip()
     if not key:
         raise InputError(
             f"`[llm]` needs a key for {host}, and the environment variable {variable} is not set. "

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
+CUT_OFF = "it was cut off at the limit on tokens, so it must be shorter"
+
 
 @dataclass(frozen=True)
 class Reply:
@@ -21,9 +23,12 @@ class Reply:
 
 
 class ReplyStore(Protocol):
-    """Several threads may call either method at once."""
+    """Several threads may call any method at once."""
 
     def reply(self, key: str) -> Reply | None: ...
+
+    def admit(self) -> None:
+        """Called before a reply is bought. It raises Interrupted if none may be."""
 
     def add_reply(self, key: str, reply: Reply) -> None: ...
 
@@ -36,6 +41,9 @@ class MemoryStore:
 
     def reply(self, key: str) -> Reply | None:
         return self.replies.get(key)
+
+    def admit(self) -> None:
+        pass
 
     def add_reply(self, key: str, reply: Reply) -> None:
         self.replies[key] = reply

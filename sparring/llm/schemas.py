@@ -1,6 +1,6 @@
 """The form in which a reply is asked for, and the way back from it.
 
-llama.cpp enforces bounds on integers only, so a bounded real is asked for as a bounded integer
+llama.cpp enforces bounds on integers only, so there a bounded real is asked for as an integer,
 under a name that says so: a `price` from 6 to 8 becomes `price_x100`, from 600 to 800.
 """
 
@@ -50,44 +50,54 @@ def schema_of(shape: type[BaseModel]) -> Schema:
     return inline(root, ())
 
 
-def strict(schema: Schema, scale: int | None = None) -> Schema:
-    """What is sent: every field required and no other, lengths limited, reals as integers."""
+def in_integers(schema: Schema, scale: int | None = None) -> Schema:
+    """The schema with its bounded reals scaled and renamed."""
+    if schema.get("type") == "number" and scale:
+        return _as_integer(schema, scale)
+    scaled = dict(schema)
+    if "items" in schema:
+        scaled["items"] = in_integers(schema["items"], scale)
+    if "anyOf" in schema:
+        scaled["anyOf"] = [in_integers(option, scale) for option in schema["anyOf"]]
+    if "properties" in schema:
+        fields = schema["properties"].items()
+        scaled["properties"] = {_asked_name(n, f): _scaled_field(n, f) for n, f in fields}
+    return scaled
+
+
+def strict(schema: Schema) -> Schema:
+    """What is sent: every field required and no other, and lengths limited."""
     kind = schema.get("type", "")
     sent = dict(schema) if "enum" in schema else DEFAULT_LENGTHS.get(kind, {}) | schema
     for least, most in (("minLength", "maxLength"), ("minItems", "maxItems")):
         if least in sent and most in sent:
             sent[most] = max(sent[least], sent[most])
-    if kind == "number" and scale:
-        return _as_integer(schema, scale)
     if "items" in schema:
-        sent["items"] = strict(schema["items"], scale)
+        sent["items"] = strict(schema["items"])
     if "anyOf" in schema:
-        sent["anyOf"] = [strict(option, scale) for option in schema["anyOf"]]
+        sent["anyOf"] = [strict(option) for option in schema["anyOf"]]
     if "properties" in schema:
-        fields = {
-            _asked_name(name, field): strict(field, _scale(field))
-            for name, field in schema["properties"].items()
-        }
+        fields = {name: strict(field) for name, field in schema["properties"].items()}
         sent |= {"properties": fields, "required": list(fields), "additionalProperties": False}
     return sent
 
 
-def sketch(schema: Schema, scale: int | None = None) -> str:
+def sketch(schema: Schema) -> str:
     """The same form in words, for the prompt: a server may enforce a schema yet never show it."""
     if "properties" in schema:
         fields = [_sketch_field(name, field) for name, field in schema["properties"].items()]
         return "{" + ", ".join(fields) + "}"
     if "anyOf" in schema:
-        return " or ".join(sketch(option, scale) for option in schema["anyOf"])
+        return " or ".join(sketch(option) for option in schema["anyOf"])
     if "prefixItems" in schema:
         return "[" + ", ".join(sketch(item) for item in schema["prefixItems"]) + "]"
     if "enum" in schema or "const" in schema:
         values = schema.get("enum") or [schema["const"]]
         return " | ".join(json.dumps(value, ensure_ascii=False) for value in values)
-    sent = strict(schema, scale)
+    sent = strict(schema)
     match kind := sent.get("type", "value"):
         case "array":
-            item = sketch(schema.get("items", {}), scale)
+            item = sketch(schema.get("items", {}))
             return f"[{item}, ... {sent.get('minItems', 0)} to {sent['maxItems']} items]"
         case "string":
             return f"<text, at most {sent['maxLength']} characters>"
@@ -102,7 +112,7 @@ def restore(value: Any, schema: Schema, scale: int = 1) -> Any:
     schema = _sole_option(schema)
     if isinstance(value, dict) and "anyOf" in schema:
         for option in schema["anyOf"]:
-            if set(strict(option).get("required", ())) == set(value):
+            if set(in_integers(option).get("properties", ())) == set(value):
                 return restore(value, option)
     if isinstance(value, dict) and "properties" in schema:
         return _restore_fields(value, schema["properties"])
@@ -132,12 +142,16 @@ def _restore_fields(given: dict[str, Any], fields: dict[str, Schema]) -> dict[st
 
 
 def _sketch_field(name: str, field: Schema) -> str:
+    note = f" ({field['description']})" if "description" in field else ""
+    return f'"{name}": {sketch(field)}{note}'
+
+
+def _scaled_field(name: str, field: Schema) -> Schema:
     scale = _scale(field)
     notes = [field["description"]] if "description" in field else []
     if scale and scale > 1:
         notes.append(f"{name} times {scale}")
-    note = f" ({'; '.join(notes)})" if notes else ""
-    return f'"{_asked_name(name, field)}": {sketch(field, scale)}{note}'
+    return in_integers(field, scale) | ({"description": "; ".join(notes)} if notes else {})
 
 
 def _asked_name(name: str, field: Schema) -> str:

@@ -102,13 +102,13 @@ class Driver:
         self.listen(StageBegan("replicas"))
         record = self.journal.latest(ReplicasRecord)
         kept = record and self._replicas_folder(record).exists()
-        if record and kept and record.fingerprint == evidence.fingerprint:
+        if record and kept and self._stands(record, evidence.fingerprint):
             self.listen(Note("Nothing new: the replicas are up to date."))
         else:
             ensemble, record = fitting.fit_replicas(evidence, self.seed, self.planner, self.listen)
             ensemble.save(self._replicas_folder(record))
             self.journal.put(SKELETONS, record.skeletons)
-            self.journal.add_record(record)
+            self.journal.add_record(record := record.model_copy(update=self._reply_limits))
         self._tell_of_skeletons(len(record.skeletons), record.source, record.notes)
         self.listen(ReplicasFitted(record))
         return record
@@ -131,12 +131,12 @@ class Driver:
         settings = study.race.model_dump(), self.planner and self.planner.entry.model
         mark = fingerprint(replicas.fingerprint, budget, settings)
         record = journal.latest(RaceRecord)
-        if record and record.fingerprint == mark:
+        if record and self._stands(record, mark):
             self.listen(Note("Nothing new: the schedule is up to date."))
         else:
             terms = racing.Terms(budget, record.winner if record else None)
             record = self._race(replicas, terms).model_copy(update={"fingerprint": mark})
-            journal.add_record(record)
+            journal.add_record(record := record.model_copy(update=self._reply_limits))
         self.listen(RaceDecided(record))
         return record
 
@@ -252,6 +252,14 @@ class Driver:
     def _race(self, replicas: ReplicasRecord, terms: racing.Terms) -> RaceRecord:
         ensemble, start = self.ensemble(replicas), self.real_run().finish()
         return racing.race_schedules(start, ensemble, terms, self.runner, self.listen)
+
+    @property
+    def _reply_limits(self) -> dict[str, str | None]:
+        return {"reply_limits": self.planner.entry.reply_limits if self.planner else None}
+
+    def _stands(self, record: ReplicasRecord | RaceRecord, mark: str) -> bool:
+        same_limits = record.reply_limits in (None, *self._reply_limits.values())
+        return record.fingerprint == mark and same_limits
 
     def _replicas_folder(self, record: ReplicasRecord) -> Path:
         return self.journal.folder / "replicas" / record.fingerprint

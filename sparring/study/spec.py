@@ -1,6 +1,7 @@
 """A study as frozen data: one class for each table of the study file."""
 
 import hashlib
+import json
 import re
 from os import PathLike
 from pathlib import Path
@@ -36,6 +37,7 @@ from sparring.study.values import (
     AlgorithmName,
     Bound,
     Count,
+    Extra,
     Name,
     Number,
     Option,
@@ -168,6 +170,7 @@ class LLMEntry(Table):
     max_tokens: Count | None = None
     concurrency: Count = 8
     priority: Literal["low-first", "high-first"] | None = None
+    extra: Extra = {}
     call_cap: Count | None = None
     token_cap: Count | None = None
 
@@ -175,6 +178,16 @@ class LLMEntry(Table):
     @classmethod
     def _resolve_file(cls, model: str, info: ValidationInfo) -> str:
         return str(_resolved(model, info)) if model.lower().endswith(".gguf") else model
+
+    @property
+    def model_name(self) -> str:
+        """Without a file's folder, which may move."""
+        return Path(self.model).name if self.model.lower().endswith(".gguf") else self.model
+
+    @property
+    def reply_limits(self) -> str:
+        """The settings that decide whether a reply is cut off."""
+        return json.dumps([self.max_tokens, self.extra], sort_keys=True)
 
 
 class LLMTable(LLMEntry):

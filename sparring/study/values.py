@@ -1,5 +1,6 @@
 """The kinds of value in a study file. Nothing is coerced: `true` and `"3"` are not numbers."""
 
+import json
 import math
 import numbers
 import re
@@ -89,10 +90,11 @@ def _variable(text: str) -> str:
 
 
 def _url(text: str) -> str:
-    if "@" in text or "?" in text:
+    if "@" in text or "?" in re.sub(r"\?api-version=[\w.-]{1,30}$", "", text):
         raise ValueError(
             "an address must not hold a user, a password or a query, since it is logged. "
-            "Remove that part, and name the key's variable in api_key_env."
+            "Remove that part, and name the key's variable in api_key_env. "
+            "Azure's ?api-version= may stay."
         )
     try:
         parts = urlsplit(text)
@@ -102,6 +104,16 @@ def _url(text: str) -> str:
     if not valid or re.search(r"\s", text):
         raise ValueError('this is not an address. Write one such as "http://localhost:11434/v1".')
     return text
+
+
+def _extra(fields: dict[str, Any]) -> dict[str, Any]:
+    if ours := sorted({"model", "messages", "stream"} & {*fields}):
+        raise ValueError(f"{shown(ours[0])} is not an extra: sparring sets it. Remove it.")
+    try:
+        json.dumps(fields, allow_nan=False)
+    except (TypeError, ValueError):
+        raise ValueError("this is sent as JSON, which has no dates, inf or nan.") from None
+    return fields
 
 
 def _preferences(value: object) -> object:
@@ -123,4 +135,5 @@ AlgorithmName = Annotated[StrictStr, AfterValidator(_algorithm_name)]
 AlgorithmClass = Annotated[str | type, BeforeValidator(_algorithm)]
 Variable = Annotated[StrictStr, AfterValidator(_variable)]
 Url = Annotated[StrictStr, AfterValidator(_url)]
+Extra = Annotated[dict[StrictStr, Any], AfterValidator(_extra)]
 Preferences = Annotated[Literal["llm"] | tuple[tuple[str, str], ...], BeforeValidator(_preferences)]

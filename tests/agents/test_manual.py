@@ -39,7 +39,7 @@ def test_a_moderate_levy_lands_more_fish_than_either_extreme(study):
 
 def test_the_prompt_is_the_one_on_the_page(study):
     state = {"stock": 70} | {n: {"days": 5.0, "catch": 8.0} for n in ("heron", "otter", "pike")}
-    with ScriptedServer(in_turn('{"reason": "", "days_x10": 25}')) as server:
+    with ScriptedServer(in_turn('{"reason": "", "days": 2.5}')) as server:
         llm = LLM(LLMEntry(model="m", base_url=server.url), "agents", MemoryStore())
         with llm:
             (result,) = open_simulator(study, llm).advance(state, {"levy": 0.5}, [0], ["k"])

@@ -35,9 +35,9 @@ class Model(LLM):
         super().__init__(LLMEntry(model="m", concurrency=slots), "agents", Journal())
         self.mishaps, self.bought = mishaps, 0
 
-    def _buy(self, prompt, schema, seed, rank):
+    def _buy(self, prompt, fault, schema, seed, rank):
         self.bought += 1
-        word = answer(prompt.partition("\n\nReply with")[0], seed, self.mishaps)
+        word = answer(prompt, seed, self.mishaps)
         return Reply("agents", json.dumps({"word": word}), prompt=prompt)
 
 

@@ -31,7 +31,7 @@ def test_a_reply_is_stored_with_its_prompt_and_tokens():
     sent = prompt_of(server.requests[0])
     assert sent.startswith("{{ 7 * 7 }} {0}\n")
     assert '{"units": <integer from 0 up to 9>}' in sent
-    assert json.loads(json.dumps(asdict(store.replies["k/0"]))) == {
+    assert json.loads(json.dumps(asdict(*store.replies.values()))) == {
         "role": "planner",
         "text": GOOD,
         "tokens_in": 10,
@@ -87,7 +87,7 @@ def test_a_resumed_question_pays_only_for_what_is_missing():
     store = MemoryStore()
     with ScriptedServer(in_turn("no", GOOD)) as server:
         ask(server, store)
-        del store.replies["k/1"]
+        store.replies.popitem()
         assert ask(server, store).units == ask(server, store).units == 3
     assert len(server.requests) == 3
     assert server.requests[2] == server.requests[1]
@@ -96,7 +96,9 @@ def test_a_resumed_question_pays_only_for_what_is_missing():
 def test_a_replay_needs_no_server(tmp_path):
     store = MemoryStore()
     with ScriptedServer(in_turn(GOOD)) as server:
-        ask(server, store)
+        entry = LLMEntry(model="gone.gguf", base_url=server.url)
+        with LLM(entry, "planner", store) as llm:
+            llm.ask("How many?", Order, key="k", seed=1)
     gone = LLMEntry(model=str(tmp_path / "gone.gguf"))
     assert LLM(gone, "planner", store).ask("How many?", Order, key="k", seed=1).units == 3
 
@@ -111,4 +113,4 @@ def test_a_crashing_validator_does_not_lose_the_paid_reply():
     store = MemoryStore()
     with ScriptedServer(in_turn(GOOD)) as server, pytest.raises(ValidatorCrashed):
         ask(server, store, Broken)
-    assert store.replies["k/0"].text == GOOD
+    assert [reply.text for reply in store.replies.values()] == [GOOD]

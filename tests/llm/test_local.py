@@ -25,7 +25,8 @@ def test_the_real_server_obeys_the_schema_quietly_for_both_roles(tiny_model, loc
     for role in ("agents", "planner"):
         with LLM(LLMEntry(model=str(tiny_model)), role, store) as llm:
             assert 0.25 <= llm.ask("Pick.", Choice, key=role, seed=0).share <= 0.75
-    assert list(store.replies) == ["agents/0", "planner/0"]
+    assert [reply.role for reply in store.replies.values()] == ["agents", "planner"]
+    assert all("share_x1000" in reply.text for reply in store.replies.values())
     assert all(reply.tokens_in and reply.tokens_out for reply in store.replies.values())
     assert serve(tiny_model) == local_url
     assert local_url.startswith("http://127.0.0.1:")

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field, create_model
 
 from sparring.errors import InputError
 from sparring.llm.parsing import parse
-from sparring.llm.schemas import schema_of, sketch, strict
+from sparring.llm.schemas import in_integers, schema_of, sketch, strict
 
 
 class Bid(BaseModel):
@@ -75,15 +75,18 @@ def test_the_schema_is_strict_inlined_and_bounded_throughout():
         closed = {"required": list(fields), "additionalProperties": False}
         return {"type": "object", "properties": fields} | closed
 
+    def about(name):
+        return {"description": f"{name} times 100"}
+
     bid = exactly(
-        price_x100={"type": "integer", "minimum": 600, "maximum": 800},
+        price_x100={"type": "integer", "minimum": 600, "maximum": 800} | about("price"),
         note={"type": "string", "maxLength": 200},
     )
     share = {"type": "integer", "minimum": 1, "maximum": 99}
-    assert strict(schema_of(Plan)) == exactly(
+    assert strict(in_integers(schema_of(Plan))) == exactly(
         title={"type": "string", "enum": ["a", "b"]},
         bids={"type": "array", "items": bid, "maxItems": 2},
-        shares_x100={"type": "array", "items": share, "maxItems": 32},
+        shares_x100={"type": "array", "items": share, "maxItems": 32} | about("shares"),
         spare={"anyOf": [bid, {"type": "null"}]},
     )
 
@@ -94,7 +97,7 @@ def test_nested_reals_come_back_in_their_own_units():
 
 
 def test_the_prompt_explains_the_scale():
-    assert sketch(schema_of(Bid)) == (
+    assert sketch(in_integers(schema_of(Bid))) == (
         '{"price_x100": <integer from 600 up to 800> (price times 100), '
         '"note": <text, at most 200 characters>}'
     )
@@ -104,7 +107,7 @@ def test_the_prompt_explains_the_scale():
 @given(low=st.floats(-1e6, 1e6), width=st.floats(1e-6, 1e6))
 def test_both_ends_of_the_integer_range_are_valid_and_near_the_bounds(low, width):
     shape = create_model("Shape", x=(float, Field(ge=low, le=low + width)))
-    ((name, asked),) = strict(schema_of(shape))["properties"].items()
+    ((name, asked),) = strict(in_integers(schema_of(shape)))["properties"].items()
     for end, bound in [("minimum", low), ("maximum", low + width)]:
         value = read(f'{{"{name}": {asked[end]}}}', shape)[0].x
         assert value == pytest.approx(bound, abs=width / 99)
