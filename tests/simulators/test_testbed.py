@@ -59,8 +59,8 @@ def test_values_are_those_of_simoptlib(name, x, goal, replications, seed):
         ("sscont1", "ab", "minimize", "Did you mean 'SSCONT-1'"),
         ("?", "ab", "minimize", "It has .*SAN-1"),
         ("ERM-EXAMPLE-1", "ab", "minimize", "cannot set up"),
-        ("SAN-1", "ab", "minimize", r"13 variables, but \[inputs\] has 2"),
-        ("SSCONT-1", "ab", "maximize", 'Write goal = "minimize"'),
+        ("SAN-1", "ab", "minimize", r"13 variables, but `\[inputs\]` has 2"),
+        ("SSCONT-1", "ab", "maximize", 'Write `goal = "minimize"'),
     ],
 )
 def test_a_study_that_does_not_fit_is_refused(problem, names, goal, message):
