@@ -29,6 +29,8 @@ class Query:
     twin: bool = False
     """Whether it shares its random numbers with the query just before it."""
     purpose: Purpose = "search"
+    inherited: bool = False
+    """Whether it is still pending from an earlier algorithm."""
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ class Problem:
     """The planner's model, if the study has one."""
     study: Study | None = None
     """The user's own words and units, for the prompts of that model."""
+    seed: int = 0
+    """The run's, for an algorithm that keeps a random stream from one `ask` to the next."""
 
     @property
     def fit_settings(self) -> FitSettings:
@@ -70,6 +72,8 @@ class BatchAlgorithm(ABC):
 
     on_request: ClassVar[bool] = False
     """Whether it is so dear to race that it joins only when the study names it."""
+    portable: ClassVar[bool] = True
+    """Whether another machine can race it, with neither the journal nor the user's code."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         self.problem = problem
@@ -81,6 +85,11 @@ class BatchAlgorithm(ABC):
     def objection(cls, problem: Problem) -> str | None:
         """Why the algorithm cannot serve the problem, if it cannot."""
         return None
+
+    @classmethod
+    def summary(cls, study: Study) -> str:
+        """What the planner's model is told of it."""
+        return (cls.__doc__ or "").partition("\n")[0]
 
     @abstractmethod
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:

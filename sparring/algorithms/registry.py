@@ -7,6 +7,7 @@ from sparring.algorithms.bayesian.bo import (
 )
 from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.trust import TrustRegionBO
+from sparring.algorithms.custom.adapter import adapter
 from sparring.algorithms.gradient.mtl import MultiTrajectory, ResidualMultiTrajectory
 from sparring.algorithms.gradient.otl import OnTrajectory, ResidualOnTrajectory
 from sparring.algorithms.gradient.otl_guided import GuidedOnTrajectory
@@ -15,7 +16,7 @@ from sparring.algorithms.llm.designer import LLMDesigner
 from sparring.algorithms.llm.solver import LLMSolver, ReasoningLLMSolver
 from sparring.algorithms.population.ga import GeneticAlgorithm
 from sparring.algorithms.population.pso import ParticleSwarm
-from sparring.algorithms.protocol import BatchAlgorithm
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.random import RandomSearch
 
 ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
@@ -37,3 +38,14 @@ ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
     "llm-solver-cot": ReasoningLLMSolver,
     "llm-designer": LLMDesigner,
 }
+
+
+def algorithms(problem: Problem) -> dict[str, type[BatchAlgorithm]]:
+    """Every algorithm that a schedule for this problem may name: the package's, then the user's."""
+    own = problem.study.algorithms if problem.study else {}
+    return ALGORITHMS | {name: adapter(name) for name in own}
+
+
+def algorithm(name: str) -> type[BatchAlgorithm]:
+    """The algorithm of a name that a schedule holds."""
+    return ALGORITHMS.get(name) or adapter(name)

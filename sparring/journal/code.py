@@ -30,10 +30,23 @@ def code_has_changed(journal: Journal, study: Study, function: object) -> bool:
     if not parts:
         return False
     # Bytecode and syntax trees differ between versions of Python.
-    python, digest = sys.implementation.cache_tag, hashlib.sha256(ascii(parts).encode()).hexdigest()
+    python, digest = sys.implementation.cache_tag, _digest(parts)
     known = {python: digest} | (journal.get(CODE) if journal.has_success() else {})
     journal.put(CODE, known)
     return known[python] != digest
+
+
+def algorithm_digests(study: Study) -> Iterator[str]:
+    """One for each of the user's algorithms, so that a race is run again when any is edited."""
+    for name, given in study.algorithms.items():
+        if isinstance(given, str):
+            yield _digest([name, given, *_file(study.folder / given.rpartition(":")[0], set())])
+        else:
+            yield _digest([name, given.__name__, *_callable(given, set())])
+
+
+def _digest(parts: list[object]) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 def _files(study: Study) -> Iterator[object]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from sparring.algorithms.protocol import Problem
 from sparring.errors import InputError
 from sparring.journal.caps import Meter
+from sparring.journal.code import algorithm_digests
 from sparring.journal.folder import AGENTS, RULES, SEED, VOIDED, bind
 from sparring.journal.journal import Journal
 from sparring.journal.plan import PLAN, Plan
@@ -22,7 +23,7 @@ from sparring.pipeline.events import (
     StageBegan,
 )
 from sparring.pipeline.evidence import Evidence, fingerprint
-from sparring.pipeline.problems import real_problem, rescaled
+from sparring.pipeline.problems import check_own_algorithms, real_problem, rescaled
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.spending.budget import spend
 from sparring.pipeline.spending.evaluator import forget_failures, require_success
@@ -121,6 +122,7 @@ class Driver:
                 f"{journal.folder} has no replicas to race on. Fit them with `sparring replicas` "
                 "first, or use `sparring run`, which does all three stages."
             )
+        check_own_algorithms(self.problem())
         racing.check_race(study, self.problem())
         self.listen(StageBegan("schedule"))
         if replicas.fingerprint != evidence.fingerprint:
@@ -129,7 +131,7 @@ class Driver:
         left = study.budget - sum(entry.cost for entry in evidence.entries if entry.finished)
         budget = left if left > 0 else study.budget
         settings = study.race.model_dump(), self.planner and self.planner.entry.model
-        mark = fingerprint(replicas.fingerprint, budget, settings)
+        mark = fingerprint(replicas.fingerprint, budget, settings, *algorithm_digests(study))
         record = journal.latest(RaceRecord)
         if record and self._stands(record, mark):
             self.listen(Note("Nothing new: the schedule is up to date."))
@@ -157,6 +159,7 @@ class Driver:
         system, told = self.system, sum(entry.finished for entry in self.journal.entries())
         if system.given or self.study.simulator or told < self.study.budget:
             self.check_simulator()
+            check_own_algorithms(self.problem())
             if system.workers > 1 and not system.cluster:
                 check_workers(system.simulator, system.given)
             forget_failures(self.journal, self.listen)

@@ -1,16 +1,17 @@
 """What algorithms are told of the real system, and of its replicas."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.custom.rehearsal import bowl, made_up_history, rehearse
+from sparring.algorithms.protocol import Problem
+from sparring.algorithms.registry import ALGORITHMS, algorithms
 from sparring.errors import InputError
 from sparring.journal.entries import Entry, steps
+from sparring.journal.plan import CONFIRMATION, PILOT
 from sparring.llm.client import LLM
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.schedule import Schedule
@@ -54,9 +55,13 @@ def raced_problem(problem: Problem, ensemble: Ensemble, entries: list[Entry]) ->
     return replace(problem, space=ensemble.space, chain=chain, thorough=False, shocks=shocks)
 
 
-def algorithms(problem: Problem) -> Mapping[str, type[BatchAlgorithm]]:
-    """Every algorithm that a schedule for this problem may name."""
-    return ALGORITHMS
+def check_own_algorithms(problem: Problem) -> None:
+    """Refuse a user's algorithm that cannot take a few steps, before anything is paid for."""
+    assert problem.study
+    for name in problem.study.algorithms:
+        if name in (*ALGORITHMS, PILOT, CONFIRMATION):
+            raise problem.study.error(("algorithms", name), "this name is taken. Choose another.")
+        rehearse(name, problem, made_up_history(problem, bowl, size=0), bowl, steps=3)
 
 
 def rescaled(schedule: Schedule | str, budget: int, problem: Problem) -> Schedule:

@@ -10,11 +10,11 @@ from typing import Self
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.registry import algorithm
 from sparring.algorithms.selection.confirmation import Confirmation, largest_reserve, reserve
 from sparring.journal.entries import PROBE, Entry
 from sparring.journal.plan import CONFIRMATION, PILOT, Plan
 from sparring.pipeline.evidence import Evidence, as_query, as_result
-from sparring.pipeline.problems import algorithms
 from sparring.schedules.loop import Loop
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
@@ -135,8 +135,8 @@ class RealRun:
         """Whether an algorithm that asks for nothing needs results, rather than being done."""
         if not self.pending:
             return False
-        algorithm, until = self.plan.phases[self._phase]
-        if algorithm == CONFIRMATION and not batch:
+        name, until = self.plan.phases[self._phase]
+        if name == CONFIRMATION and not batch:
             return False  # By hand, more may be asked for than there is yet to confirm.
         return self.problem.chain or self.committed < until
 
@@ -158,12 +158,16 @@ class RealRun:
         elif name == CONFIRMATION:
             self._loop.begin(partial(Confirmation, budget=until))
         else:
-            self._loop.begin(algorithms(self.problem)[name])
+            self._loop.begin(algorithm(name))
 
     def _ask(self) -> list[Entry]:
         if self._phase < 0:
             return []
-        pending = [as_query(self._as_asked(entry), self.problem.space) for entry in self.pending]
+        space = self.problem.space
+        pending = [
+            replace(as_query(self._as_asked(entry), space), inherited=entry.phase < self._phase)
+            for entry in self.pending
+        ]
         queries = self._loop.ask(self.plan.phases[self._phase].until, pending)
         entries: list[Entry] = []
         stream = leader = len(self.entries)
@@ -179,7 +183,7 @@ class RealRun:
                 cost=self.problem.cost([query]),
                 start=None if query.start is None else self._entry_id(query.start),
                 seed=derive(self.seed, "query", stream),
-                design=self.problem.space.decode(query.design[0]),
+                design=space.decode(query.design[0]),
             )
             entries.append(entry)
         return entries

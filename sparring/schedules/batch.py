@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.registry import algorithm
 from sparring.algorithms.selection.recommendation import recommend, starting_design
 from sparring.replicas.replica import Replica
 from sparring.schedules.loop import Loop
@@ -69,7 +69,7 @@ class ReplicaBatch:
         if self.problem.chain and budget > longest:
             schedule = Schedule.of(schedule.phases, longest)
         for index, (name, until) in enumerate(schedule.ends(archive.spent)):
-            loop.begin(ALGORITHMS[name])
+            loop.begin(algorithm(name))
             self._play(loop, until, (*schedule.phases[:index], name))
         loop.finish()
         return self._trace(archive, schedule, budget)

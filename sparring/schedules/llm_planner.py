@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field, create_model
 
-from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.registry import algorithm
 from sparring.llm.client import LLM, InvalidReply
 from sparring.llm.prompts import render
 from sparring.schedules.family import Floats
@@ -71,10 +71,7 @@ class LLMPlanner:
 
     def _ask(self, template: str, shape: type[BaseModel], seed: int, **values: object) -> Any:
         """The model's reply, or None if it gives no usable one."""
-        summaries = {
-            name: (ALGORITHMS[name].__doc__ or "").partition("\n")[0]
-            for name in self.fallback.algorithms
-        }
+        summaries = {name: algorithm(name).summary(self.study) for name in self.fallback.algorithms}
         prompt = render(
             __package__,
             template,

@@ -1,6 +1,7 @@
 """The loop that both a race and a real run go through."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
@@ -11,7 +12,7 @@ class Loop:
     """Passes one archive from algorithm to algorithm, and keeps each within its budget."""
 
     def __init__(self, problem: Problem, archive: Archive, seed: int) -> None:
-        self.problem = problem
+        self.problem = replace(problem, seed=seed)
         self.archive = archive
         self.seed = seed
         self._algorithm: BatchAlgorithm | None = None

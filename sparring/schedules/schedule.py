@@ -8,7 +8,7 @@ from itertools import accumulate, groupby, pairwise
 from typing import Self
 
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.registry import algorithms
 from sparring.errors import InputError
 
 
@@ -75,13 +75,11 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
 
 
 def _algorithm(name: str, problem: Problem) -> str:
-    if name not in ALGORITHMS:
-        near = difflib.get_close_matches(name, ALGORITHMS, n=1)
+    if name not in (known := algorithms(problem)):
+        near = difflib.get_close_matches(name, known, n=1)
         hint = f"did you mean {near[0]}? " if near else ""
-        raise ValueError(
-            f"no algorithm is called {name!r}; {hint}There are {', '.join(ALGORITHMS)}"
-        )
-    if objection := ALGORITHMS[name].objection(problem):
+        raise ValueError(f"no algorithm is called {name!r}; {hint}There are {', '.join(known)}")
+    if objection := known[name].objection(problem):
         raise ValueError(f"{name} cannot serve this study: {objection}")
     return name
 

@@ -17,6 +17,7 @@ from sparring.simulators.protocol import Simulator, State
 from sparring.simulators.signatures import PARAMETERS, signature_fault
 from sparring.simulators.society import SocietySimulator
 from sparring.simulators.testbed import testbed_function
+from sparring.study.source import Key
 from sparring.study.spec import Study
 
 Passed = Callable[..., object] | Society
@@ -71,8 +72,11 @@ def load_cost(study: Study) -> Cost | None:
 
 
 def _load(study: Study, key: str, reference: str) -> object:
-    """The object that "file.py:name" refers to."""
-    place = ("simulator", key)
+    return load_object(study, ("simulator", key), reference, ", ".join(PARAMETERS[key]))
+
+
+def load_object(study: Study, place: Key, reference: str, brackets: str) -> object:
+    """The object that "file.py:name" refers to. `brackets` is what its definition has in them."""
     file, _, name = reference.rpartition(":")
     path = study.folder / file
     if not path.is_file():
@@ -85,7 +89,7 @@ def _load(study: Study, key: str, reference: str) -> object:
         raise study.error(place, f"{file} cannot be imported:\n{own_traceback(error)}") from None
     if not hasattr(module, name):
         names = [other for other in vars(module) if not other.startswith("_")]
-        hint = _suggestion(name, names) or f"Define {name}({', '.join(PARAMETERS[key])}) in it."
+        hint = _suggestion(name, names) or f"Define {name}({brackets}) in it."
         raise study.error(place, f"{file} has no {name!r}. {hint}")
     return getattr(module, name)
 

@@ -72,10 +72,10 @@ def failed(message: str) -> Round:
     return Round(error=message.encode(errors="backslashreplace").decode())
 
 
-def own_traceback(error: BaseException) -> str:
-    """The traceback of an error in the user's code, without the frames that called it."""
+def own_traceback(error: BaseException, callers: Path = Path(__file__).parent) -> str:
+    """The traceback of an error in the user's code, without the frames in the folder `callers`."""
     frames = error.__traceback__
-    while frames and Path(frames.tb_frame.f_code.co_filename).parent == Path(__file__).parent:
+    while frames and Path(frames.tb_frame.f_code.co_filename).parent == callers:
         frames = frames.tb_next
     return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 

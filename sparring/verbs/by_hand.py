@@ -30,6 +30,7 @@ def trial_id(entry: Entry) -> int:
 
 def ask(job: Job, schedule: str | None = None) -> Entry | None:
     """A new design, which allows for those still pending; none if the budget or they forbid."""
+    from sparring.pipeline.problems import check_own_algorithms
     from sparring.pipeline.spending.budget import propose
     from sparring.verbs.opening import open_driver
 
@@ -38,6 +39,7 @@ def ask(job: Job, schedule: str | None = None) -> Entry | None:
         raise job.study.error(("simulator", "step"), problem)
     with open_driver(job) as driver:
         run, journal = driver.real_run(), driver.journal
+        check_own_algorithms(run.problem)
         Streak(journal, run.entries).close()  # What is asked by hand is never taken back.
         handed_out = journal.get(SHOWN)
         if waiting := [trial_id(e) for e in run.entries[:handed_out] if not e.finished]:

@@ -11,7 +11,7 @@ from sparring.journal.entries import trajectory
 from sparring.journal.records import ComparedSchedule, ComparisonRecord
 from sparring.pipeline.driver import Driver
 from sparring.pipeline.events import Note, progress
-from sparring.pipeline.problems import raced_problem, rescaled
+from sparring.pipeline.problems import check_own_algorithms, raced_problem, rescaled
 from sparring.pipeline.stages.racing import draw_family
 from sparring.schedules.batch import checkpoints
 from sparring.schedules.race import Race
@@ -27,6 +27,7 @@ def compare(
 ) -> ComparisonRecord:
     with tracked(job) as driver:
         budget = job.study.budget
+        check_own_algorithms(driver.problem())
         schedules = [Schedule.parse(text, budget, driver.problem()) for text in texts]
         if on == "replicas":
             compared = [*_on_replicas(driver, schedules, seeds)]

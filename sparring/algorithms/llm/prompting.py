@@ -33,6 +33,7 @@ class LLMProposer(BatchAlgorithm):
     """A baseline of Wang and Zhang (2026, section 6). Each proposal of each run is one call."""
 
     on_request = True
+    portable = False
     settings = PromptSettings()
     template: ClassVar[str]
     preamble: ClassVar[Mapping[str, Any]] = {}

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
+from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError, Interrupted
-from sparring.pipeline.problems import algorithms
 from sparring.schedules.batch import ReplicaBatch, Trace
 from sparring.schedules.schedule import Schedule
 from sparring.simulators import remote
@@ -83,9 +83,8 @@ class Cluster:
 
     def run_batches(self, jobs: Sequence[tuple[ReplicaBatch, Schedule]]) -> list[Trace]:
         """A batch is sent once, and the workers that hold it share its prefixes."""
-        named = (algorithms(batch.problem)[name] for batch, s in jobs for name, _ in s.phases)
-        if any(algorithm.on_request for algorithm in named):
-            return [batch.run(schedule) for batch, schedule in jobs]  # Replies need the journal.
+        if not all(algorithm(name).portable for _, raced in jobs for name, _ in raced.phases):
+            return [batch.run(schedule) for batch, schedule in jobs]
         with self._explained():
             self._batches |= {
                 batch: self._keep(batch) for batch in {*dict(jobs)} - {*self._batches}

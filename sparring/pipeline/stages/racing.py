@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.registry import algorithms
 from sparring.errors import InputError
 from sparring.journal.records import (
     AttemptRecord,
@@ -16,7 +17,7 @@ from sparring.journal.records import (
 )
 from sparring.llm.client import InvalidReply
 from sparring.pipeline.events import Listener, Note, ignore, progress
-from sparring.pipeline.problems import algorithms, raced_problem, rescaled
+from sparring.pipeline.problems import raced_problem, rescaled
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.fitting import why_not_to_trust, why_unpredictable
 from sparring.pipeline.stages.scoring import score_weights

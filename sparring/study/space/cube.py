@@ -90,6 +90,11 @@ class Space:
         nearly = design if self.contains(self.encode(design)) else repairs[0]
         return next(filter(self._exact, repairs), nearly)
 
+    def designs_at(self, x: Tensor) -> list[Design]:
+        """The designs at n × d feasible points. Unlike `decode` it repairs none, and is quick."""
+        offsets = self._axes.rounded(self._axes.offsets(x.detach()))
+        return [self._design(w) for w in offsets.cpu()]
+
     def project(self, x: Tensor) -> Tensor:
         """… × d feasible points near these. A feasible point stays where it is."""
         x = x.clamp(0, 1)

@@ -1,0 +1,1 @@
+"""A user's own `sparring.Algorithm`, run as one of the package's."""
