@@ -1,6 +1,7 @@
 """The listener that a user reads while a command runs. It writes plain text to standard error."""
 
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from rich import progress as bars
@@ -25,11 +26,13 @@ def say(text: str, style: str | None = None) -> None:
 
 
 class Terminal:
-    def __init__(self) -> None:
+    def __init__(self, say: Callable[..., None] = say) -> None:
+        self._say = say
         self._bar: bars.Progress | None = None
         self._said = time.monotonic()
 
     def __call__(self, event: Event) -> None:
+        say = self._say
         match event:
             case Note(text, warning):
                 say(text, "yellow" if warning else None)
@@ -50,7 +53,7 @@ class Terminal:
                     f"the noise is about ±{number(fit.noise)}."
                 )
             case RaceDecided(record):
-                _summarise(record)
+                _summarise(record, say)
 
     def _draw(self, task: str, done: float | None, status: str) -> None:
         if done == 0 and not self._bar:
@@ -74,7 +77,7 @@ class Terminal:
             bar.update(bar.task_ids[0], completed=done, description=printable(status))
 
 
-def _summarise(record: "RaceRecord") -> None:
+def _summarise(record: "RaceRecord", say: Callable[..., None]) -> None:
     from sparring.schedules.metrics import WEIGHTS  # It imports torch.
 
     reviser = "the LLM" if record.planner == "llm" else "a numeric search (no LLM)"

@@ -32,7 +32,7 @@ def check_algorithm(
 ) -> None:
     """Raise `AssertionError` at the first part of the contract that the class breaks.
 
-    It is tried on several kinds of space, or on `inputs` and `constraints` as `optimize` takes them.
+    It is tried on several spaces, or on `inputs` and `constraints` as `optimize` takes them.
     """
     spaces = _SPACES if inputs is None else {"the given inputs": (inputs, constraints)}
     for title, (entries, limits) in spaces.items():

@@ -5,6 +5,13 @@ from sparring.llm.local import serve
 from tests import smollm
 
 
+@pytest.fixture
+def untracked(monkeypatch):
+    """A run with a folder skips MLflow and the report, which take longer than a small run."""
+    monkeypatch.setattr("sparring.tracking.mirror.Mirror.sync", lambda self: None)
+    monkeypatch.setattr("sparring.report.writing.write_report", lambda study, journal: None)
+
+
 @pytest.fixture(scope="session")
 def tiny_model(pytestconfig):
     """SmolLM2-135M. Its replies are senseless: it proves the protocol and nothing more."""

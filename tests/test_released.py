@@ -303,7 +303,8 @@ def test_a_model_by_its_keys_and_its_flags(command, folder, monkeypatch):
 
 def test_the_testbeds_keys_and_the_algorithms_names(command, folder):
     (folder / "simopt.toml").write_text(
-        f'{SMALL}[objective]\ngoal = "maximize"\n[simulator]\nsimopt = "CNTNEWS-1"\nreplications = 2'
+        f'{SMALL}[objective]\ngoal = "maximize"\n'
+        '[simulator]\nsimopt = "CNTNEWS-1"\nreplications = 2'
     )
     assert command("simulate simopt.toml --design x=0.2 --json")["failures"] == 0
     known = command("run study.toml --schedule unheard-of", status=2).replace(",", " ").split()

@@ -4,9 +4,6 @@ from collections import Counter
 from pathlib import Path
 from uuid import uuid4
 
-import jinja2
-
-from sparring.formatting import number
 from sparring.journal.journal import Journal
 from sparring.report.drawing import as_svg, house_style, looks
 from sparring.report.effects import estimate_effects
@@ -14,15 +11,18 @@ from sparring.report.findings import Findings
 from sparring.report.panels import MOST_PANELS, draw_effects
 from sparring.report.progress import draw_progress
 from sparring.report.replicas import MOST_EDGES, draw_predictions, draw_skeletons, votes
+from sparring.report.templating import template
 from sparring.study.spec import Study
 from sparring.tracking.tracked import REPORT
 
 
 def write_report(study: Study, journal: Journal) -> Path:
     """Write the report beside the journal. It takes no lock, so a run may be going on."""
-    page = render(Findings.of(study, journal))
-    path = journal.path.with_name(REPORT)
-    draft = path.with_name(f".{uuid4().hex}.html")
+    return write_page(Findings.of(study, journal), journal.path.with_name(REPORT))
+
+
+def write_page(findings: Findings, path: Path) -> Path:
+    page, draft = render(findings), path.parent / f".{uuid4().hex}.html"
     try:
         draft.write_text(page, encoding="utf-8", errors="replace")
         draft.replace(path)
@@ -49,7 +49,8 @@ def render(findings: Findings) -> str:
             "predictions": fit and draw_predictions(fit, study.objective.name),
         }
         pictures = {name: figure and as_svg(figure) for name, figure in figures.items()}
-    return _template().render(
+    page = template("page.html.jinja", most_panels=MOST_PANELS, most_edges=MOST_EDGES)
+    return page.render(
         run=findings,
         study=study,
         effects=effects,
@@ -60,22 +61,3 @@ def render(findings: Findings) -> str:
         looks=palette,
         pictures=pictures,
     )
-
-
-def _template() -> jinja2.Template:
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("sparring.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters |= {"number": _number, "count": "{:,}".format}
-    return templates.get_template(
-        "page.html.jinja", globals={"most_panels": MOST_PANELS, "most_edges": MOST_EDGES}
-    )
-
-
-def _number(value: object, margin: float = 0) -> str:
-    """A real to the digits that matter, and any other value as it is."""
-    return number(value, margin) if isinstance(value, float) else str(value)

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from shutil import rmtree
+from tempfile import mkdtemp
 from typing import TYPE_CHECKING
 
 from sparring.errors import InputError
@@ -44,8 +45,8 @@ def open_journal(job: Job) -> Iterator[Journal]:
     """Lock the job's folder, and bind its journal to the study."""
     study, given = job.study, job.simulator
     with (
-        nullcontext(job.folder) if job.folder else TemporaryDirectory() as name,
-        lock(folder := Path(name).resolve()),
+        nullcontext(job.folder) if job.folder else _temporary_folder() as name,
+        lock(folder := name.resolve()),
         closing(Journal(folder / JOURNAL)) as journal,
     ):
         facts = identity(study)
@@ -61,7 +62,23 @@ def open_journal(job: Job) -> Iterator[Journal]:
             text = (
                 f"The simulator's code has changed since {folder} got its first results, and they "
                 "still count. If it now computes something else, start a new run in another "
-                "folder, with --out or `out=`."
+                "folder with --out."
             )
             job.listen(Note(text, warning=True))
         yield journal
+
+
+@contextmanager
+def _temporary_folder() -> Iterator[Path]:
+    """It is removed, unless a run ends in an exception with results that were paid for."""
+    folder, paid = Path(mkdtemp(prefix="sparring-")), False
+    try:
+        yield folder
+    except BaseException as error:
+        with closing(Journal(folder / JOURNAL)) as journal:
+            if paid := journal.has_success():
+                error.add_note(f"The evaluations so far are kept: out={str(folder)!r} goes on.")
+        raise
+    finally:
+        if not paid:
+            rmtree(folder, ignore_errors=True)

@@ -26,7 +26,7 @@ REMEDY = "Correct the class, or give another under this name, and run again."
 
 
 class CustomAlgorithm(BatchAlgorithm):
-    """The user's code runs only within `ask`, so a fault in it never keeps a run from its answer."""
+    """The user's code runs only within `ask`, so its faults never keep a run from its answer."""
 
     name: ClassVar[str]
     portable = False

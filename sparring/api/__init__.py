@@ -1,0 +1,1 @@
+"""The Python interface. Its slow imports are late, so that `import sparring` stays quick."""
