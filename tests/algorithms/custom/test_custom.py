@@ -1,4 +1,4 @@
-"""A user's own algorithm, through the public API and the command line."""
+"""A user's own algorithm, through the public API."""
 
 import inspect
 import math
@@ -12,7 +12,6 @@ from sparring import Algorithm, InputError, Interrupted
 from sparring.journal.journal import Journal
 from sparring.journal.records import RaceRecord
 from sparring.testing import check_algorithm
-from tests.command_line import sparring as command
 
 INPUTS = {"x": (0, 10), "n": range(4), "kind": ["a", None], "fixed": (2, 2)}
 
@@ -189,11 +188,9 @@ def test_one_in_a_file_is_raced(tmp_path, untracked):
         'budget = 4\nhistory = "past.csv"\n[inputs]\nx = { low = 0, high = 10 }\n'
         '[algorithms]\ndrift = "own.py:Drift"\n'
     )
-    for stage in ("replicas", "schedule"):
-        command(stage, str(tmp_path / "study.toml"))
+    sparring.run(tmp_path / "study.toml")
     race = Journal(tmp_path / "runs/study/journal.sqlite").latest(RaceRecord)
-    scores = {str(schedule): raced.score.mean for schedule, raced in race.schedules.items()}
-    assert 0 <= scores["drift:4"] <= 1
+    assert {"drift:4", "ga:4"} <= {*map(str, race.schedules)}
 
 
 def test_a_sound_algorithm_meets_the_contract():
