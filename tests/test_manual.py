@@ -49,7 +49,18 @@ def test_the_page_of_commands_runs_from_top_to_bottom(tmp_path, monkeypatch):
     for arguments in commands("docs/commands.md"):
         command(*arguments)
     assert len((tmp_path / "evaluations.csv").read_text().splitlines()) == 1 + 14
-    assert run_python("docs/commands.md")["trial"].id == 3
+
+
+def test_the_page_of_python_runs_from_top_to_bottom(tmp_path, monkeypatch, untracked):
+    monkeypatch.chdir(tmp_path)
+    names = run_python("docs/python.md")
+    assert names["result"].design == {"staff": 4, "shift": "late"}
+    assert (names["early"].spent, names["answer"].spent) == (5, 3)
+    assert (tmp_path / "report.html").is_file()
+
+
+def test_the_page_of_own_algorithms_finds_the_optimum():
+    assert run_python("docs/own-algorithm.md")["result"].estimate < 0.3
 
 
 def test_the_readmes_python_finds_the_optimum():
@@ -65,8 +76,8 @@ def test_the_architectures_new_algorithm_takes_one_line(monkeypatch):
 
 
 def test_every_algorithm_and_public_name_is_in_the_manual():
-    algorithms, commands = (
-        (ROOT / "docs" / page).read_text() for page in ("algorithms.md", "commands.md")
+    algorithms, python = (
+        (ROOT / "docs" / page).read_text() for page in ("algorithms.md", "python.md")
     )
     assert [name for name in ALGORITHMS if f"`{name}`" not in algorithms] == []
-    assert [name for name in sparring.__all__ if f"`{name}" not in commands] == []
+    assert [name for name in sparring.__all__ if f"`{name}" not in python] == []

@@ -7,17 +7,19 @@ import random
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from pydantic import BaseModel
+from typer.testing import CliRunner
 
 import sparring
 from sparring import InputError
 from sparring.agents import Agent, Society
+from sparring.cli.commands import app
 from sparring.study.spec import Study
-from tests.command_line import sparring_json
 from tests.scripted import ScriptedServer
 
 pytestmark = pytest.mark.usefixtures("untracked")
@@ -77,8 +79,10 @@ def test_a_file_and_python_give_the_same_evaluations_and_answer(tmp_path):
         'n = { low = 0, high = 3, integer = true }\nkind = { choices = ["a", "b"] }\n'
         '[internals]\ngap = { depends_on = ["x"] }\n[simulator]\npython = "model.py:shop"'
     )
-    answer = sparring_json("run", study, "--seed", 3)
-    exported = pd.read_csv(sparring_json("export", study)["path"], float_precision="round_trip")
+    answer, export = (
+        json.loads(CliRunner().invoke(app, [verb, str(study), "--seed", "3", "--json"]).stdout)
+        for verb in ("run", "export")
+    )
     result = sparring.optimize(
         shop,
         {"x": {"low": 0.1, "high": 5, "log": True}, "n": range(4), "kind": ("a", "b")},
@@ -91,7 +95,7 @@ def test_a_file_and_python_give_the_same_evaluations_and_answer(tmp_path):
         device="cpu",
     )
     assert json.loads(json.dumps(vars(result))).items() <= answer.items()
-    pd.testing.assert_frame_equal(result.evaluations, exported, check_exact=True)
+    assert result.evaluations.to_csv(index=False) == Path(export["path"]).read_text()
 
 
 def test_async_functions_and_societies_run_inside_an_event_loop():

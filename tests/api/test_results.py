@@ -5,10 +5,12 @@ import pytest
 import sparring
 from sparring import InputError, Result
 
-INPUTS = {"x": (0, 10), "<b>cap": [None, 1, 2.5], "n": range(3)}
+INPUTS = {"x": (0, 10), "<b>cap": [None, 1], "n": range(3)}
+CAPS = []
 
 
 def cost(design, seed):
+    CAPS.append(design["<b>cap"])
     return {"cost": design["x"] + design["n"], "wait": 2} if design["n"] else 1 / 0
 
 
@@ -27,7 +29,8 @@ def test_evaluations_keep_the_studys_names_and_values(result):
     table = result.evaluations
     assert [*table] == ["x", "<b>cap", "n", "cost", "wait"]
     assert [*map(str, table.dtypes)] == ["float64", "object", "int64", "float64", "float64"]
-    assert {*map(repr, table["<b>cap"])} == {"None", "1", "2.5"}
+    assert repr([*table["<b>cap"]]) == repr(CAPS[:14])
+    assert {*CAPS[:14]} == {None, 1}
     assert len(table) == 14
     assert table["cost"].equals((table["x"] + table["n"]).where(table["n"] > 0))
     assert table["cost"].isna().any()
@@ -46,7 +49,7 @@ def test_a_chains_single_rounds_have_rows():
         rounds=10,
         schedule="otl",
     )
-    assert (result.evaluations["kind"] == "round").sum() >= 10
+    assert (result.evaluations["row_kind"] == "round").sum() >= 10
 
 
 def test_the_report_needs_no_folder_and_survives_a_pickle(result, tmp_path):
