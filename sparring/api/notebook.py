@@ -41,7 +41,7 @@ class Bar:
         self._lines: list[str] = []
         self._warnings: list[str] = []
         self._handle: Any = None
-        self._drawn = 0.0
+        self._drawn, self._closed = 0.0, False
         self._drawing = threading.Lock()
 
     def __call__(self, event: Event) -> None:
@@ -53,8 +53,8 @@ class Bar:
                 self._draw()
 
     def close(self, ending: str) -> None:
-        if self._task:
-            self._task = ending
+        """The best value so far has luck in it, so it does not stay beside the answer."""
+        self._task, self._status, self._closed = self._task and ending, "", True
         if self._handle:
             self._draw()
 
@@ -83,9 +83,10 @@ class Bar:
             edge = "border-left: 3px solid #e69f00; padding-left: 0.5em"
             parts.append(f'<div style="{_TEXT}; {edge}">{escape(warning)}</div>')
         if self._lines:
-            latest = escape(self._lines[-1].rpartition("\n")[2])
+            latest = "Messages" if self._closed else escape(self._lines[-1].rpartition("\n")[2])
             log = escape("\n".join(self._lines))
             parts.append(
-                f'<details><summary>{latest}</summary><div style="{_TEXT}">{log}</div></details>'
+                f'<details style="margin-bottom: 0.5em"><summary>{latest}</summary>'
+                f'<div style="{_TEXT}">{log}</div></details>'
             )
         return "".join(parts)
