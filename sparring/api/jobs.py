@@ -108,9 +108,10 @@ def require_folder(job: Job) -> Job:
 
 def whole(name: str, value: Any, least: int | None = None) -> int:
     """An integer, which may be NumPy's."""
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not real or value % 1 != 0:
         raise InputError(f"{name}: {shown(value)} is not a whole number. Give one.")
-    number = int(value)  # type: ignore[call-overload]
+    number = int(value)
     if least is not None and number < least:
         raise InputError(f"{name}: {number} is too few. Give {least} or more.")
     return number
@@ -128,9 +129,8 @@ def schedule_text(schedule: object) -> str | None:
     raise InputError(f'schedule: {shown(schedule)} is not text. Write it as "bo-ei:50,ga:50".')
 
 
-def schedule_texts(schedules: object) -> list[str]:
-    listed = isinstance(schedules, Iterable) and not isinstance(schedules, str)
-    texts = [*schedules] if listed else [schedules]  # type: ignore[misc]
-    if not texts or not all(isinstance(text, str) for text in texts):
+def schedule_texts(schedules: Any) -> list[str]:
+    texts = [*schedules] if isinstance(schedules, Iterable) else []
+    if isinstance(schedules, str) or not texts or not all(isinstance(t, str) for t in texts):
         raise InputError('schedules: this must be a list of texts. Write it as ["ga", "bo-ei,ga"].')
     return texts

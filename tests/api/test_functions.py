@@ -13,13 +13,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from pydantic import BaseModel
-from typer.testing import CliRunner
 
 import sparring
 from sparring import InputError
 from sparring.agents import Agent, Society
-from sparring.cli.commands import app
 from sparring.study.spec import Study
+from tests.command_line import sparring_json
 from tests.scripted import ScriptedServer
 
 pytestmark = pytest.mark.usefixtures("untracked")
@@ -79,10 +78,7 @@ def test_a_file_and_python_give_the_same_evaluations_and_answer(tmp_path):
         'n = { low = 0, high = 3, integer = true }\nkind = { choices = ["a", "b"] }\n'
         '[internals]\ngap = { depends_on = ["x"] }\n[simulator]\npython = "model.py:shop"'
     )
-    answer, export = (
-        json.loads(CliRunner().invoke(app, [verb, str(study), "--seed", "3", "--json"]).stdout)
-        for verb in ("run", "export")
-    )
+    answer, export = sparring_json("run", study, "--seed", 3), sparring_json("export", study)
     result = sparring.optimize(
         shop,
         {"x": {"low": 0.1, "high": 5, "log": True}, "n": range(4), "kind": ("a", "b")},
