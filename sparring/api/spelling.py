@@ -6,6 +6,7 @@ _TRACEBACK = re.compile(r"(^Traceback \(most recent call last\):\n(?: .*\n)*.*)"
 
 _OF_COMMANDS = {
     r"^--device (\S+):": r'device="\1":',
+    r"(?<=\n  )--seed:": "seed:",
     r"(?<= )--(out|budget|schedule|seed|workers|replications)\b(?!-)": r"`\1=`",
     r", or --llm-model": "",
     r"`sparring (run|ask|tell)`": r"`sparring.\1`",

@@ -125,7 +125,7 @@ def test_a_larger_budget_goes_on_and_a_changed_study_is_named(tmp_path):
     sparring.optimize(simulate, BOX, budget=10, schedule="random,ga", out=tmp_path)
     with pytest.raises(sparring.InputError, match=r"inputs\.y: was"):
         sparring.optimize(simulate, BOX | {"y": (0, 5)}, budget=20, out=tmp_path)
-    with pytest.raises(sparring.InputError, match="--seed: was 0, is now 1"):
+    with pytest.raises(sparring.InputError, match="  seed: was 0, is now 1"):
         sparring.optimize(simulate, BOX, budget=20, seed=1, out=tmp_path)
     with pytest.raises(sparring.InputError, match="more than the budget of 9"):
         sparring.optimize(simulate, BOX, budget=9, schedule="random,ga", out=tmp_path)
