@@ -181,12 +181,12 @@ def test_a_late_fault_loses_nothing(tmp_path, untracked):
 
 def test_one_in_a_file_is_raced(tmp_path, untracked):
     source = f"import math\nfrom sparring import Algorithm\n{inspect.getsource(Drift)}"
-    (tmp_path / "own.py").write_text(source)
+    (tmp_path / "own.py").write_text(f"{source}\n{inspect.getsource(cost)}")
     rows = "".join(f"{x},{abs(x - 7)}\n" for x in range(11))
     (tmp_path / "past.csv").write_text(f"x,objective\n{rows}")
     (tmp_path / "study.toml").write_text(
         'budget = 4\nhistory = "past.csv"\n[inputs]\nx = { low = 0, high = 10 }\n'
-        '[algorithms]\ndrift = "own.py:Drift"\n'
+        '[algorithms]\ndrift = "own.py:Drift"\n[simulator]\npython = "own.py:cost"'
     )
     sparring.run(tmp_path / "study.toml")
     race = Journal(tmp_path / "runs/study/journal.sqlite").latest(RaceRecord)
