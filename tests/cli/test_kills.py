@@ -11,6 +11,8 @@ import pytest
 import sparring as package
 from tests.command_line import SPARRING, Toy, sparring_json
 
+pytestmark = pytest.mark.usefixtures("untracked")  # The commands that are killed do track.
+
 SLOW = """import time; time.sleep(random.random() * 0.1)  # unseeded: calls finish in any order
     return (x - 1) ** 2 + (y + 2) ** 2 + 0.3 * noise"""
 

@@ -10,6 +10,8 @@ import pytest
 import sparring
 from sparring.journal.folder import lock
 
+pytestmark = pytest.mark.usefixtures("untracked")
+
 BOX = {"x": (-5, 5), "y": (-5, 5)}
 
 

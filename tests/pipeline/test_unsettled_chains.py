@@ -9,6 +9,8 @@ from sparring.algorithms.selection.chain_conclusion import conclude_chain
 from sparring.verbs.overrides import read_study
 from tests.drivers import driving
 
+pytestmark = pytest.mark.usefixtures("untracked")
+
 STUDY = """
 budget = {budget}
 objective = {{ name = "worth", goal = "maximize" }}

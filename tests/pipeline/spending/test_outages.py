@@ -10,7 +10,6 @@ import pytest
 
 import sparring
 from sparring.journal.journal import Journal
-from sparring.tracking.mirror import Mirror
 from tests.command_line import Toy, sparring_json
 from tests.command_line import sparring as command
 from tests.pipeline.spending.outages import LICENSED, go_down
@@ -41,12 +40,7 @@ inputs = {{ x = {{ low = 0, high = 1 }} }}
 simulator = {{ step = "chain.py:step", rounds = {rounds} }}
 """
 
-
-@pytest.fixture(autouse=True)
-def no_views(monkeypatch):
-    """MLflow and the report take most of a short run's time. The command's test has both."""
-    monkeypatch.setattr(Mirror, "sync", lambda self: None)
-    monkeypatch.setattr("sparring.report.writing.write_report", lambda study, journal: None)
+pytestmark = pytest.mark.usefixtures("untracked")
 
 
 class Service:
