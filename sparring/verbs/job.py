@@ -8,7 +8,7 @@ from shutil import rmtree
 from tempfile import mkdtemp
 from typing import TYPE_CHECKING
 
-from sparring.errors import InputError
+from sparring.errors import InputError, Interrupted
 from sparring.journal.code import code_has_changed
 from sparring.journal.folder import JOURNAL, SEED, VOIDED, bind, identity, lock
 from sparring.journal.journal import Journal
@@ -76,8 +76,12 @@ def _temporary_folder() -> Iterator[Path]:
         yield folder
     except BaseException as error:
         with closing(Journal(folder / JOURNAL)) as journal:
-            if paid := journal.has_success():
-                error.add_note(f"The evaluations so far are kept: out={str(folder)!r} goes on.")
+            paid = journal.has_success()
+        kept = f"The evaluations so far are kept: out={str(folder)!r} goes on."
+        if paid and isinstance(error, Interrupted):
+            error.args = (f"{error}\n{kept}",)  # Programs catch and print it, which hides a note.
+        elif paid:
+            error.add_note(kept)
         raise
     finally:
         if not paid:

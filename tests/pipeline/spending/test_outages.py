@@ -89,6 +89,18 @@ def test_an_outage_is_not_charged_and_the_run_ends_as_an_unbroken_one(tmp_path, 
     assert broken.worked == unbroken.worked
 
 
+def test_an_outage_with_no_folder_names_one_to_go_on_from(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    unbroken, broken = Service(), Service(9)
+    with pytest.raises(sparring.Interrupted) as caught:
+        search(broken)
+    [folder] = tmp_path.glob("sparring-*")
+    assert f"out={str(folder)!r}" in str(caught.value)
+    broken.down_after = math.inf
+    assert search(broken, folder) == search(unbroken)
+    assert broken.worked == unbroken.worked
+
+
 def test_an_outage_at_the_end_of_the_pilot_stops_before_anything_is_fitted(tmp_path, capsys):
     with pytest.raises(sparring.Interrupted):
         search(Service(6), tmp_path, budget=32, schedule=None)
