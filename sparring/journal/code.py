@@ -11,6 +11,7 @@ import linecache
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -101,12 +102,24 @@ def _callable(target: object, seen: set[int]) -> Iterator[object]:
         own = (kind for kind in target.__mro__ if kind.__module__ == target.__module__)
         parts = (part for kind in own for _, part in sorted(vars(kind).items()))
         members = [part for part in parts if isinstance(part, FunctionType | staticmethod)]
+    elif is_dataclass(target) and type(target).__module__.startswith("sparring.agents"):
+        settings = [*_flattened([getattr(target, field.name) for field in fields(target)])]
+        yield [*map(_literal, settings)]
+        members = [part for part in settings if callable(part) or is_dataclass(part)]
     else:
         members = [type(target)]
     if wrapped := inspect.getattr_static(target, "__wrapped__", None):
         members.append(target.__func__ if isinstance(target, staticmethod) else wrapped)
     for member in members:
         yield from _callable(member, seen)
+
+
+def _flattened(value: object) -> Iterator[object]:
+    if isinstance(value, list | tuple):
+        for part in value:
+            yield from _flattened(part)
+    else:
+        yield value
 
 
 def _function(function: FunctionType, seen: set[int]) -> Iterator[object]:

@@ -244,3 +244,17 @@ def test_a_simulators_own_words_are_not_respelled():
 
     with pytest.raises(InputError, match="RuntimeError: call it with --out\nFix it and run it"):
         sparring.optimize(broken, **LINE, schedule="random")
+
+
+def test_an_edited_society_is_noted(tmp_path, capsys):
+    def said(role, rule):
+        society = Society(
+            order=[[Agent("seller", role=role, action=Offer, rule=rule)]], tally=stall
+        )
+        sparring.optimize(society, **LINE, rounds=2, schedule="random", out=tmp_path)
+        return "code has changed" in capsys.readouterr().err
+
+    assert not said("You sell.", lambda view, rng: {"price": 1})
+    assert not said("You sell.", lambda view, rng: {"price": 1})
+    assert said("You sell.", lambda view, rng: {"price": 2})
+    assert said("You buy.", lambda view, rng: {"price": 1})

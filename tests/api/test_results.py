@@ -74,3 +74,8 @@ def test_one_made_of_its_fields_shows_itself_but_has_no_run():
     assert "95% interval 2 to 3" in bare._repr_html_()
     with pytest.raises(InputError, match="holds no run"):
         bare.report("report.html")
+
+
+def test_the_report_of_a_stopped_run_says_so(keywords, tmp_path):
+    early = sparring.optimize(**keywords, callback=lambda seen: seen.spent >= 6)
+    assert "stopped after 6 of 14 evaluations" in early.report(tmp_path / "early.html").read_text()

@@ -9,8 +9,10 @@ import pytest
 
 import sparring
 from sparring import Algorithm, InputError, Interrupted
+from sparring.journal.code import algorithm_digests
 from sparring.journal.journal import Journal
 from sparring.journal.records import RaceRecord
+from sparring.study.keywords import study_of
 from sparring.testing import check_algorithm
 
 INPUTS = {"x": (0, 10), "n": range(4), "kind": ["a", None], "fixed": (2, 2)}
@@ -191,6 +193,18 @@ def test_one_in_a_file_is_raced(tmp_path, untracked):
     sparring.run(tmp_path / "study.toml")
     race = Journal(tmp_path / "runs/study/journal.sqlite").latest(RaceRecord)
     assert {"drift:4", "ga:4"} <= {*map(str, race.schedules)}
+
+
+def test_an_edit_makes_the_last_race_out_of_date():
+    def digests(kind):
+        study = study_of({"budget": 4, "inputs": INPUTS, "algorithms": {"own": kind}}, passed=True)
+        return [*algorithm_digests(study)]
+
+    one, same, edited = (
+        type("Own", (Algorithm,), {"ask": ask})
+        for ask in (lambda self: {"x": 1}, lambda self: {"x": 1}, lambda self: {"x": 2})
+    )
+    assert digests(one) == digests(same) != digests(edited)
 
 
 def test_a_sound_algorithm_meets_the_contract():

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from tempfile import mkdtemp
 
 import mlflow
 import optuna
@@ -25,10 +26,7 @@ def read(tmp_path, capsys):
         study.write_text(
             f'budget = 20\nhistory = "runs.csv"\nobjective.name = "{objective}"\n[inputs]\n{inputs}'
         )
-        with pytest.raises(sparring.InputError) as refusal:  # It reads the history, and is free.
-            sparring.tell(study, 1, 0.0)
-        if "runs.csv" in str(refusal.value):
-            raise refusal.value
+        sparring.ask(study, schedule="random", out=mkdtemp(dir=tmp_path))
         rows, _ = read_history(load_study(study))
         return [(*row.design.values(), row.value) for row in rows], capsys.readouterr().err
 
