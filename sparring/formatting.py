@@ -18,6 +18,13 @@ def number(value: float, margin: float = 0) -> str:
     return f"{value:.{max(digits, len(str(int(value))) if abs(value) < 1e9 else 0)}g}"
 
 
+def amount(value: float, measure: str) -> str:
+    """A count of calls or tokens, or money to the cent, and to two digits if that is finer."""
+    if measure != "money":
+        return f"{value:,.0f}"
+    return f"{value:,.{1 - math.floor(math.log10(value)) if 0 < value < 0.1 else 2}f}"
+
+
 def estimate(mean: float, interval: tuple[float, float], basis: str) -> str:
     shown, low, high = (number(value, interval[1] - interval[0]) for value in (mean, *interval))
     return f"{shown} (95% interval {low} to {high}; {basis})"

@@ -185,6 +185,21 @@ def export(
         return exporting.export(study, journal, file)
 
 
+@app.command(epilog="Example: sparring transcript study.toml 3")
+@with_flags
+def transcript(
+    flags: Flags,
+    evaluation: Annotated[int | None, Argument(min=1, help="Leave it out to list them.")] = None,
+) -> Outcome:
+    """Show what an evaluation asked its language model, and what it was told."""
+    from sparring.cli import transcripts
+
+    with flags.journal() as (_, journal):
+        if evaluation is None:
+            return transcripts.listing(journal)
+        return transcripts.transcript(journal, evaluation)
+
+
 @app.command(epilog="Example: sparring report study.toml")
 @with_flags
 def report(flags: Flags) -> Outcome:

@@ -1,60 +1,94 @@
 """The spending caps of `[llm]`. Reaching one stops the run, and a larger one resumes it."""
 
 import threading
-from collections import Counter
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 from sparring.errors import Interrupted
+from sparring.formatting import amount
 from sparring.journal.journal import Journal
+from sparring.journal.usage import Usage, usage
 from sparring.llm.replies import Reply
-from sparring.study.spec import LLMEntry, Study
+from sparring.study.spec import ROLES, Study
+
+MEASURES = {"call_cap": "calls", "token_cap": "tokens", "money_cap": "money"}
+PRICED_TOKENS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Cost:
+    calls: float = 0
+    tokens: float = 0
+    money: float = 0
+
+    @classmethod
+    def of(cls, used: Usage, role: str, study: Study) -> Self:
+        read, written = used.tokens_in + used.guessed_in, used.tokens_out + used.guessed_out
+        entry = study.llm_for("agents" if role == "agents" else "planner")
+        money = read * (entry.price_in or 0) + written * (entry.price_out or 0) if entry else 0
+        return cls(used.calls, read + written, money / PRICED_TOKENS)
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.calls + other.calls, self.tokens + other.tokens, self.money + other.money)
+
+    def __mul__(self, factor: float) -> "Cost":
+        return Cost(self.calls * factor, self.tokens * factor, self.money * factor)
+
+
+@dataclass(frozen=True)
+class Cap:
+    key: str
+    limit: float
+    measure: str
+    roles: tuple[str, ...]
+
+    def used(self, costs: Mapping[str, Cost]) -> float:
+        return sum(getattr(costs[role], self.measure) for role in self.roles if role in costs)
+
+    def __str__(self) -> str:
+        return f"{self.key} = {self.limit:.12g}"
+
+
+def caps(study: Study) -> list[Cap]:
+    """One in `[llm]` is on both roles together."""
+    tables = [("llm", study.llm, ROLES)]
+    tables += [(f"llm.{role}", getattr(study.llm, role, None), (role,)) for role in ROLES]
+    return [
+        Cap(f"{name}.{key}", limit, measure, roles)
+        for name, table, roles in tables
+        for key, measure in MEASURES.items()
+        if (limit := getattr(table, key, None)) is not None
+    ]
 
 
 class Meter:
-    """Calls and tokens by role. A cap in `[llm]` is on both roles together."""
+    """What each role has spent."""
 
     def __init__(self, study: Study) -> None:
-        self._tables: list[tuple[str, LLMEntry | None, tuple[str, ...]]] = []
-        if llm := study.llm:
-            self._tables = [
-                ("llm", llm, ("agents", "planner")),
-                ("llm.agents", llm.agents, ("agents",)),
-                ("llm.planner", llm.planner, ("planner",)),
-            ]
-        self._calls: Counter[str] = Counter()
-        self._tokens: Counter[str] = Counter()
+        self._study, self._caps = study, caps(study)
+        self._costs: dict[str, Cost] = defaultdict(Cost)
         self._lock = threading.Lock()
 
     def include(self, journal: Journal) -> None:
         """Count what a journal has already paid for."""
-        for reply in journal.replies().values():
-            self._calls[reply.role] += 1
-            self.charge(reply)
+        for role, used in usage(journal).items():
+            self._costs[role] += Cost.of(used, role, self._study)
 
     def admit(self, role: str) -> None:
         """Count a call that is about to be made, so that calls in flight cannot pass the cap."""
         with self._lock:
-            for name, table, roles in self._tables:
-                if table and role in roles:
-                    _check(f"{name}.call_cap", table.call_cap, sum(self._calls[r] for r in roles))
-                    _check(
-                        f"{name}.token_cap", table.token_cap, sum(self._tokens[r] for r in roles)
-                    )
-            self._calls[role] += 1
+            for cap in self._caps:
+                if role in cap.roles and (used := round(cap.used(self._costs), 9)) >= cap.limit:
+                    reached = f"the spending cap {cap} is reached, at {amount(used, cap.measure)}"
+                    raise Interrupted(f"{reached}. Raise it.")
+            self._costs[role] += Cost(calls=1)
 
     def charge(self, reply: Reply) -> None:
+        cost = Cost.of(Usage.of(reply), reply.role, self._study)
         with self._lock:
-            self._tokens[reply.role] += _tokens(reply)
-
-
-def _tokens(reply: Reply) -> int:
-    """At four characters each if the server does not count them, so that the cap still holds."""
-    return reply.tokens_in + reply.tokens_out or len(reply.prompt + reply.text) // 4
-
-
-def _check(key: str, cap: int | None, used: int) -> None:
-    if cap is not None and used >= cap:
-        raise Interrupted(f"the spending cap {key} = {cap} is reached, at {used}. Raise it.")
+            self._costs[reply.role] += replace(cost, calls=0)
 
 
 @dataclass(frozen=True)
@@ -72,5 +106,5 @@ class MeteredReplies:
         self.meter.admit(self.role)
 
     def add_reply(self, key: str, reply: Reply) -> None:
-        self.journal.add_reply(key, reply)
         self.meter.charge(reply)
+        self.journal.add_reply(key, reply)

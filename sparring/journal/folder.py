@@ -62,7 +62,7 @@ def identity(study: Study) -> dict[str, Any]:
         for name, entry in study.inputs.items()
     }
     simulator = study.simulator and study.simulator.model_dump(
-        mode="json", exclude={"timeout", "cost"}, exclude_defaults=True
+        mode="json", exclude={"timeout", "cost", "llm"}, exclude_defaults=True
     )
     return inputs | {
         "inputs": sorted(study.inputs),

@@ -1,9 +1,9 @@
 """The journal: every paid result is committed here before it is used."""
 
 import json
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from uuid import uuid4
@@ -54,6 +54,8 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, path.parent
         self._database = Database(path)
+        self._unwritten: dict[str, str] = {}
+        self._writing = threading.Lock()
         self._read, self.transaction = self._database.read, self._database.transaction
         if (found := self._format()) > FORMAT:
             self.close()
@@ -119,9 +121,23 @@ class Journal:
         rows = self._read(sql, prefix, prefix + "\U0010ffff")
         return {key: Reply(**json.loads(reply)) for key, reply in rows}
 
+    def replies_after(self, position: int) -> Iterator[tuple[int, str, Reply]]:
+        """Each later reply with its position and key, in little memory however many there are."""
+        sql = "SELECT rowid, * FROM replies WHERE rowid > ? ORDER BY rowid LIMIT 200"
+        while rows := self._read(sql, position):
+            for position, key, reply in rows:
+                yield position, key, Reply(**json.loads(reply))
+
     def add_reply(self, key: str, reply: Reply) -> None:
-        with self.transaction() as db:
-            db.execute("INSERT INTO replies VALUES (?, ?)", (key, json.dumps(asdict(reply))))
+        """Replies that arrive during a commit share the next one, since each waits for the disk."""
+        self._unwritten[key] = json.dumps(vars(reply))
+        with self._writing:
+            if key in self._unwritten:
+                with self.transaction() as db:
+                    rows = self._unwritten.copy()
+                    db.executemany("INSERT INTO replies VALUES (?, ?)", rows.items())
+                for written in rows:
+                    del self._unwritten[written]
 
     def records(self, kind: type[R]) -> list[R]:
         rows = self._read("SELECT record FROM records WHERE kind = ? ORDER BY id", kind.kind)

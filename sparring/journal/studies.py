@@ -4,21 +4,30 @@ from contextlib import suppress
 from typing import Any
 
 from sparring.errors import InputError
+from sparring.journal.caps import MEASURES
 from sparring.journal.journal import Journal
 from sparring.journal.settings import IDENTITY, SKELETONS, Setting
 from sparring.study.reader import parse_study
-from sparring.study.spec import Study
+from sparring.study.spec import ROLES, LLMEntry, Study
 
 STUDY = Setting[dict[str, Any]]("study", dict, {})
 
 
 def keep_study(journal: Journal, study: Study) -> None:
-    """Of `[llm]`, only the models' names are kept: a folder is shared, and servers are private."""
+    """Of `[llm]`, only models, prices and caps are kept, since a folder may be shared."""
     content = study.model_dump(mode="json", exclude={"llm"}, exclude_defaults=True)
-    roles = {"agents": study.llm_for("agents"), "planner": study.llm_for("planner")}
-    if models := {role: {"model": entry.model} for role, entry in roles.items() if entry}:
-        content["llm"] = models
+    if study.llm:
+        content["llm"] = _fields(study.llm, *MEASURES) | {
+            role: _fields(entry, "model", "price_in", "price_out")
+            | _fields(getattr(study.llm, role), *MEASURES)
+            for role in ROLES
+            if (entry := study.llm_for(role))
+        }
     journal.put(STUDY, content)
+
+
+def _fields(entry: LLMEntry | None, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(entry, name, None)) is not None}
 
 
 def kept_study(journal: Journal) -> Study | None:

@@ -1,9 +1,11 @@
 """What the language model has cost."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 from sparring.journal.journal import Journal
+from sparring.llm.replies import Reply
+
+CHARS_PER_TOKEN = 4
 
 
 @dataclass
@@ -13,6 +15,20 @@ class Usage:
     tokens_out: int = 0
     repaired: int = 0
     refused: int = 0
+    guessed_in: int = 0
+    """Tokens that the server did not count, from the length of the text, so that caps hold."""
+    guessed_out: int = 0
+
+    @classmethod
+    def of(cls, reply: Reply) -> "Usage":
+        used = cls(1, reply.tokens_in, reply.tokens_out, reply.repaired, reply.fault is not None)
+        if not reply.tokens_in + reply.tokens_out:
+            used.guessed_in = len(reply.prompt) // CHARS_PER_TOKEN
+            used.guessed_out = len(reply.text) // CHARS_PER_TOKEN
+        return used
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(**{name: count + getattr(other, name) for name, count in vars(self).items()})
 
     def __str__(self) -> str:
         return (
@@ -23,12 +39,23 @@ class Usage:
 
 def usage(journal: Journal) -> dict[str, Usage]:
     """The journalled replies, summed by role."""
-    roles: dict[str, Usage] = defaultdict(Usage)
-    for reply in journal.replies().values():
-        used = roles[reply.role]
-        used.calls += 1
-        used.tokens_in += reply.tokens_in
-        used.tokens_out += reply.tokens_out
-        used.repaired += reply.repaired
-        used.refused += reply.fault is not None
-    return dict(roles)
+    return Tally(journal).update().roles
+
+
+class Tally:
+    """Running sums of a journal's replies, each of which is read once."""
+
+    def __init__(self, journal: Journal) -> None:
+        self.roles: dict[str, Usage] = {}
+        self.rounds: dict[str, Usage] = {}
+        """By the key of the round that they were for."""
+        self._journal, self._read = journal, 0
+
+    def update(self) -> "Tally":
+        for position, key, reply in self._journal.replies_after(self._read):
+            self._read, used = position, Usage.of(reply)
+            self.roles[reply.role] = self.roles.get(reply.role, Usage()) + used
+            if key.startswith("round/"):
+                round_ = "/".join(key.split("/")[:4])
+                self.rounds[round_] = self.rounds.get(round_, Usage()) + used
+        return self

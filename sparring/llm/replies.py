@@ -20,6 +20,8 @@ class Reply:
     repaired: bool = False
     """Whether it was usable only after a repair, such as dropping prose around the JSON."""
     prompt: str = ""
+    status: int = 200
+    """For the gateway, whose `prompt` and `text` are the bodies of a request and its response."""
 
 
 class ReplyStore(Protocol):

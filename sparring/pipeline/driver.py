@@ -1,6 +1,7 @@
 """The stages joined up. Only here is the journal read for a stage, or its result committed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from sparring.algorithms.protocol import Problem
@@ -27,6 +28,7 @@ from sparring.pipeline.problems import check_own_algorithms, real_problem, resca
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.spending.budget import spend
 from sparring.pipeline.spending.evaluator import forget_failures, require_success
+from sparring.pipeline.spending.forecast import Forecast
 from sparring.pipeline.spending.system import System
 from sparring.pipeline.stages import fitting, planning, racing
 from sparring.pipeline.stages.answering import conclude_run
@@ -62,6 +64,10 @@ class Driver:
     def runner(self) -> Runner | None:
         """Where races run, if not here."""
         return self.system.cluster.run_batches if self.system.cluster else None
+
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        return Forecast(self.study, self.journal, self.listen) if self.system.model else None
 
     def evidence(self) -> Evidence:
         return Evidence(self.study, self.space, self.history, self.journal.entries())
@@ -174,13 +180,17 @@ class Driver:
 
     def check_simulator(self) -> None:
         """Refuse a simulator that cannot be opened, and hold the journal to its agents' model."""
-        if self.system.simulator is self.system.society:
+        if self.system.simulator is self.system.society or self.system.gateway:
             model = self.system.model
             if bind(self.journal, {AGENTS: Path(model).name if model else RULES}):
                 self.listen(Note(VOIDED, warning=True))
 
     def announce_agents(self, rounds: int) -> None:
-        if society := self.system.society:
+        if self.system.gateway:
+            self.listen(
+                Note(f"The simulator's calls go through the gateway to {self.system.model}.")
+            )
+        elif society := self.system.society:
             text = "No language model plays the agents: they follow rules or learn by themselves."
             if model := self.system.model:
                 cost = f"{rounds:,} rounds take about {rounds * society.calls_per_round:,} calls"
@@ -201,7 +211,7 @@ class Driver:
         run.plan = plan
 
     def spend(self, run: RealRun, task: str, pause: int | None = None) -> bool:
-        return spend(run, self.journal, self.system, self.listen, task, pause)
+        return spend(run, self.journal, self.system, self.listen, task, pause, self.forecast)
 
     def answer(self, run: RealRun, *, early: bool = False) -> AnswerRecord:
         """Conclude a run. An answer stands until more is spent."""

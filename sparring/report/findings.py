@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Self
 
 from sparring.errors import InputError
+from sparring.journal.bill import Bill
 from sparring.journal.entries import Entry, Point, evaluations, trajectory
 from sparring.journal.folder import AGENTS, SEED
 from sparring.journal.journal import Journal
@@ -14,7 +15,7 @@ from sparring.journal.overlap import COUNT, not_journalled
 from sparring.journal.plan import PLAN, Plan
 from sparring.journal.records import AnswerRecord, RaceRecord, ReplicasRecord
 from sparring.journal.settings import IDENTITY
-from sparring.journal.usage import Usage, usage
+from sparring.journal.usage import Tally, Usage
 from sparring.study.history import Row, read_history
 from sparring.study.spec import Design, Study
 
@@ -39,6 +40,7 @@ class Findings:
     races: list[RaceRecord]
     answer: AnswerRecord | None
     usage: dict[str, Usage]
+    bill: Bill
     agents: str | None
     """The agents' model, or "rules", if the simulator has agents."""
     seed: int | None
@@ -51,17 +53,20 @@ class Findings:
             lost = study.history is None and bool(journal.get(COUNT))
         except InputError:  # A paid run still gets its report.
             history, lost = [], True
+        # The answer is read before the entries, so it is never ahead of them in a live run.
+        answer, entries = journal.latest(AnswerRecord), journal.entries()
+        tally = Tally(journal).update()
         return cls(
             study=study,
             history=history,
             history_lost=lost,
-            # The answer is read before the entries, so it is never ahead of them in a live run.
-            answer=journal.latest(AnswerRecord),
-            entries=journal.entries(),
+            answer=answer,
+            entries=entries,
             plan=journal.get(PLAN),
             fits=journal.records(ReplicasRecord),
             races=journal.records(RaceRecord),
-            usage=usage(journal),
+            usage=tally.roles,
+            bill=Bill.of(study, journal, entries, tally),
             agents=bound.get(AGENTS),
             seed=bound.get(SEED),
         )

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from sparring.llm.gateway.access import Ticket, new_lane
 from sparring.simulators.outputs import MAX_ERROR, checked, failed
 from sparring.simulators.programs import has_process_groups, run_program
 from sparring.simulators.protocol import Round, RoundByRound, State
@@ -30,10 +31,22 @@ class CommandSimulator(RoundByRound):
     stop: threading.Event = field(default_factory=threading.Event)
     """Setting it ends the calls in progress, which raise Interrupted."""
 
-    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+    def play(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seed: int,
+        ticket: Ticket | None = None,
+    ) -> Round:
         request = json.dumps({"design": dict(design), "seed": seed}) + "\n"
+        environment = None
+        if ticket:
+            ticket.claim(lane := new_lane())
+            environment = ticket.access.environment(lane)
         try:
-            ended = run_program(self.command, request, self.study.folder, self.timeout, self.stop)
+            ended = run_program(
+                self.command, request, self.study.folder, self.timeout, self.stop, environment
+            )
         except OSError as error:  # The program never ran, so there is nothing to charge.
             raise self.study.error(
                 _PLACE,

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from sparring.errors import Interrupted
+from sparring.llm.gateway.access import OWN_LANE, Ticket
 from sparring.simulators.awaiting import awaited
 from sparring.simulators.outputs import checked, failed, own_traceback
 from sparring.simulators.protocol import Round, RoundByRound, State
@@ -34,8 +35,16 @@ class FunctionSimulator(RoundByRound):
     def _keyword(self) -> str | None:
         return seed_keyword(self.function, "step" if self.study.chain else "python")
 
-    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+    def play(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seed: int,
+        ticket: Ticket | None = None,
+    ) -> Round:
         """One round. The function gets copies, which it is free to change."""
+        if ticket:
+            ticket.claim(OWN_LANE)
         before = (deepcopy(state),) if self.study.chain else ()
         last, named = ((), {self._keyword: seed}) if self._keyword else ((seed,), {})
         try:

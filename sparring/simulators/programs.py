@@ -8,7 +8,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,7 +56,12 @@ def process_group() -> Iterator[int]:
 
 
 def run_program(
-    command: Sequence[str], stdin: str, folder: Path, timeout: float | None, stop: threading.Event
+    command: Sequence[str],
+    stdin: str,
+    folder: Path,
+    timeout: float | None,
+    stop: threading.Event,
+    environment: Mapping[str, str] | None = None,
 ) -> Ended:
     """Run the program to its end or its time-out, and keep the end of what it wrote."""
     with tempfile.TemporaryFile() as request, process_group() as group:
@@ -65,6 +70,7 @@ def run_program(
         program = subprocess.Popen(
             command,
             cwd=folder,
+            env=environment,
             stdin=request,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

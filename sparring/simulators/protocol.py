@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from sparring.llm.gateway.access import Ticket
+
 State = dict[str, Any]
 
 
@@ -36,7 +38,14 @@ class RoundByRound(ABC):
     """A simulator whose rounds can only be played one after another."""
 
     @abstractmethod
-    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round: ...
+    def play(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seed: int,
+        ticket: Ticket | None = None,
+    ) -> Round:
+        """One round. With a ticket, the process that plays it claims that from the gateway."""
 
     def advance(
         self,

@@ -9,7 +9,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
 
-from sparring.simulators.protocol import Round, RoundByRound, Simulator, State
+from sparring.llm.gateway.access import Ticket
+from sparring.simulators.protocol import Round, RoundByRound, State
 from sparring.simulators.workers import open_workers
 from sparring.study.limits import MAX_SOURCE_BYTES
 from sparring.study.spec import Study
@@ -60,28 +61,40 @@ class Parcel:
 
 @dataclass(frozen=True)
 class RemoteSimulator(RoundByRound):
-    call: Callable[[State | None, Mapping[str, Any], int], Round]
+    call: Callable[[State | None, Mapping[str, Any], int, Ticket | None], Round]
     """Has `play` run elsewhere."""
 
-    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
-        return self.call(state, design, seed)
+    def play(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seed: int,
+        ticket: Ticket | None = None,
+    ) -> Round:
+        return self.call(state, design, seed, ticket)
 
 
-_opened: dict[tuple[str, int], tuple[Simulator, ExitStack]] = {}
+_opened: dict[tuple[str, int], tuple[RoundByRound, ExitStack]] = {}
 """On a remote machine: a simulator for each of the runs and threads that it serves."""
 
 
 def play(
-    run: str, parcel: Parcel, state: State | None, design: Mapping[str, Any], seed: int
+    run: str,
+    parcel: Parcel,
+    state: State | None,
+    design: Mapping[str, Any],
+    seed: int,
+    ticket: Ticket | None = None,
 ) -> Round:
     """One round, in a process of its own, so that a crash does not take the machine's worker."""
     key = run, threading.get_ident()
     if key not in _opened:
         with ExitStack() as resources:
-            simulator = resources.enter_context(open_workers(parcel.unpack(resources), None, 1))
+            study, access = parcel.unpack(resources), ticket.access if ticket else None
+            simulator = resources.enter_context(open_workers(study, None, 1, access=access))
+            assert isinstance(simulator, RoundByRound)
             _opened[key] = simulator, resources.pop_all()
-    [outcome] = _opened[key][0].advance(state, design, [seed], [""])
-    return outcome
+    return _opened[key][0].play(state, design, seed, ticket)
 
 
 def release(run: str) -> None:

@@ -18,6 +18,9 @@ from sparring.study.spec import Study
 
 class SocietySimulator:
     def __init__(self, society: Society, study: Study, llm: LLM | None) -> None:
+        if study.gated:
+            problem = "a Society's agents are played by sparring, and need no gateway. Remove this."
+            raise study.error(("simulator", "llm"), problem)
         ruleless = [a.name for a in society.agents if player(a, llm) == "rule" and a.rule is None]
         if ruleless:
             raise study.error(

@@ -7,12 +7,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import Pipe
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeGuard
 
 import cloudpickle
 
 from sparring.errors import InputError
 from sparring.llm.client import LLM
+from sparring.llm.gateway.access import Access, Ticket, new_lane
 from sparring.simulators.command import CommandSimulator, how_it_ended
 from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.loading import Passed, open_simulator
@@ -30,19 +31,27 @@ _START = (
 
 @contextmanager
 def open_workers(
-    study: Study, llm: LLM | None, count: int, function: Passed | None = None
+    study: Study,
+    llm: LLM | None,
+    count: int,
+    function: Passed | None = None,
+    access: Access | None = None,
 ) -> Iterator[Simulator]:
     """As `open_simulator`, for `count` threads that call `advance` at once.
 
     A function runs in `count` processes. A command is a process already, async calls overlap on
     their event loop, and a society waits on its LLM.
+    The gateway tells calls apart by their process, so with it async functions get processes too.
     Leaving the block ends the processes, and calls still in them raise Interrupted.
     """
-    simulator = open_simulator(study, llm, function)
-    check_workers(simulator, function)
+    # On a cluster, this process has no gateway in its environment, and must not import the file.
+    only_there = access is not None and not (study.simulator and study.simulator.command)
+    simulator = None if only_there else open_simulator(study, llm, function)
+    if simulator:
+        check_workers(simulator, function)
     with ExitStack() as stack:
-        if isinstance(simulator, FunctionSimulator) and not simulator.is_async:
-            simulator = _Pool(_pack(study, function), count)
+        if simulator is None or _needs_processes(simulator):
+            simulator = _Pool(_pack(study, function), count, access)
             stack.callback(simulator.close)
             simulator.start()
         elif isinstance(simulator, CommandSimulator | FunctionSimulator):
@@ -52,10 +61,16 @@ def open_workers(
 
 def check_workers(simulator: Simulator, function: Passed | None) -> None:
     """Refuse what worker processes could not run, without starting any."""
-    if isinstance(simulator, FunctionSimulator) and not simulator.is_async:
+    if _needs_processes(simulator):
         if not has_process_groups():
             raise InputError("Worker processes cannot be run on Windows. Use one worker, or WSL.")
         _pack(simulator.study, function)
+
+
+def _needs_processes(simulator: Simulator) -> TypeGuard[FunctionSimulator]:
+    return isinstance(simulator, FunctionSimulator) and (
+        not simulator.is_async or simulator.study.gated
+    )
 
 
 def _pack(study: Study, function: Passed | None) -> bytes:
@@ -71,9 +86,9 @@ def _pack(study: Study, function: Passed | None) -> bytes:
 class _Pool(RoundByRound):
     """Lends each round to whichever worker is idle."""
 
-    def __init__(self, simulator: bytes, count: int) -> None:
-        self._stop = threading.Event()
-        self._workers = [_Worker(simulator, self._stop) for _ in range(count)]
+    def __init__(self, simulator: bytes, count: int, access: Access | None) -> None:
+        self.stop = threading.Event()
+        self._workers = [_Worker(simulator, self.stop, access) for _ in range(count)]
         self._idle: SimpleQueue[_Worker] = SimpleQueue()
         for worker in self._workers:
             self._idle.put(worker)
@@ -84,16 +99,22 @@ class _Pool(RoundByRound):
         for worker in self._workers:
             worker.load()
 
-    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+    def play(
+        self,
+        state: State | None,
+        design: Mapping[str, Any],
+        seed: int,
+        ticket: Ticket | None = None,
+    ) -> Round:
         worker = self._idle.get()
         try:
-            give_up_if(self._stop)
-            return worker.play(state, design, seed)
+            give_up_if(self.stop)
+            return worker.play(state, design, seed, ticket)
         finally:
             self._idle.put(worker)
 
     def close(self) -> None:
-        self._stop.set()
+        self.stop.set()
         for worker in [self._idle.get() for _ in self._workers]:
             worker.retire()
             self._idle.put(worker)  # A thread that is still queueing must wake, to give up.
@@ -102,17 +123,19 @@ class _Pool(RoundByRound):
 class _Worker:
     """One process at a time, in a group of its own. One thread uses it at a time."""
 
-    def __init__(self, simulator: bytes, stop: threading.Event) -> None:
-        self._simulator, self._stop = simulator, stop
+    def __init__(self, simulator: bytes, stop: threading.Event, access: Access | None) -> None:
+        self._simulator, self._stop, self._access = simulator, stop, access
         self._resources = ExitStack()
         self._launched = False
 
     def launch(self) -> None:
+        self._lane = new_lane()
         self._pipe, theirs = Pipe()
         self._resources.enter_context(self._pipe)
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-u", "-c", _START, str(theirs.fileno()), *map(str, sys.path)],
+                env=self._access.environment(self._lane) if self._access else None,
                 stdin=subprocess.DEVNULL,
                 stdout=2,
                 pass_fds=[theirs.fileno()],
@@ -129,11 +152,15 @@ class _Worker:
                 "See its output above, or use one worker."
             )
 
-    def play(self, state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+    def play(
+        self, state: State | None, design: Mapping[str, Any], seed: int, ticket: Ticket | None
+    ) -> Round:
         if self._process.poll() is not None:
             self._resources.close()
             self.launch()
             self.load()
+        if ticket:
+            ticket.claim(self._lane)
         if (outcome := self._ask((state, dict(design), seed))) is None:
             return failed(f"the simulator's process {how_it_ended(self._process.returncode)}")
         return outcome

@@ -4,7 +4,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from sparring.study.source import Key
 from sparring.study.space.constraints import constraints_of
-from sparring.study.spec import Study
+from sparring.study.spec import ROLES, Study
 from sparring.study.wording import listed, shown, suggestion
 
 _KINDS = ("python", "step", "command", "simopt")
@@ -87,6 +87,22 @@ def _check_simulator(study: Study) -> None:
 def _check_llm(study: Study) -> None:
     if study.llm and not (study.llm_for("agents") or study.llm_for("planner")):
         raise study.error(("llm",), 'no model is named. Add `model = "..."`, or remove `[llm]`.')
+    if study.simulator and study.simulator.llm:
+        if study.simulator.simopt:
+            raise study.error(("simulator", "llm"), "a SimOpt problem calls no model. Remove this.")
+        if not study.llm_for("agents"):
+            problem = 'the gateway needs a model to call. Add `[llm]` with `model = "..."`.'
+            raise study.error(("simulator", "llm"), problem)
+    for role in ROLES:
+        if (entry := study.llm_for(role)) and not entry.is_priced:
+            for key in ("price_in", "price_out", "money_cap"):
+                if getattr(entry, key) is not None:
+                    own = getattr(getattr(study.llm, role), key, None) is not None
+                    raise study.error(
+                        ("llm", role, key) if own else ("llm", key),
+                        f"this needs both price_in and price_out for the {role}, each for a "
+                        "million tokens. Add what is missing; a free model's are 0.",
+                    )
 
 
 def _check_constraints(study: Study) -> None:

@@ -24,3 +24,5 @@ MAX_OUTPUT = 1_000_000
 """What a simulator may return or print for one round."""
 MAX_REPLY_CHARS = 200_000
 """One reply of a language model."""
+MAX_REQUEST_BYTES = 32 * 2**20
+"""One request to the gateway, which may hold images."""

@@ -50,6 +50,8 @@ from sparring.study.wording import shown
 
 Design = dict[str, Any]
 
+Role = Literal["agents", "planner"]
+ROLES: tuple[Role, ...] = ("agents", "planner")
 DEFAULT_ROUNDS = 100
 PASSED = "<python>:simulate"
 """In `[simulator]`, it stands for an object that was passed from Python."""
@@ -156,6 +158,7 @@ class SimulatorEntry(Table):
     rounds: Count | None = None
     replications: Count | None = None
     timeout: Number | None = Field(None, gt=0)
+    llm: StrictBool = False
 
 
 class LLMEntry(Table):
@@ -173,6 +176,9 @@ class LLMEntry(Table):
     extra: Extra = {}
     call_cap: Count | None = None
     token_cap: Count | None = None
+    price_in: Number | None = Field(None, ge=0)
+    price_out: Number | None = Field(None, ge=0)
+    money_cap: Number | None = Field(None, gt=0)
 
     @field_validator("model")
     @classmethod
@@ -183,6 +189,10 @@ class LLMEntry(Table):
     def model_name(self) -> str:
         """Without a file's folder, which may move."""
         return Path(self.model).name if self.model.lower().endswith(".gguf") else self.model
+
+    @property
+    def is_priced(self) -> bool:
+        return self.price_in is not None and self.price_out is not None
 
     @property
     def reply_limits(self) -> str:
@@ -284,6 +294,16 @@ class Study(Table):
         return self.simulator is not None and self.simulator.step is not None
 
     @property
+    def gated(self) -> bool:
+        """Whether the simulator calls a model itself, through the gateway."""
+        return self.simulator is not None and self.simulator.llm
+
+    @property
+    def key_variables(self) -> set[str]:
+        entries = filter(None, map(self.llm_for, ROLES))
+        return {entry.api_key_env or "OPENAI_API_KEY" for entry in entries}
+
+    @property
     def rounds(self) -> int:
         """What one evaluation costs."""
         if self.simulator is None or not self.chain:
@@ -294,7 +314,7 @@ class Study(Table):
         """The problem after its place, as in "study.toml, line 12 (simulator.python): …"."""
         return self._source.error(key, problem)
 
-    def llm_for(self, role: Literal["agents", "planner"]) -> LLMEntry | None:
+    def llm_for(self, role: Role) -> LLMEntry | None:
         """`[llm]` with the role's own table laid over it, or None if that names no model."""
         if self.llm is None:
             return None

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from sparring.journal.bill import Bill
 from sparring.journal.entries import trajectory
 from sparring.journal.journal import Journal
 from sparring.journal.records import (
@@ -19,7 +20,7 @@ from sparring.journal.records import (
     ReplicasRecord,
 )
 from sparring.journal.settings import IDENTITY, RUN
-from sparring.journal.usage import usage
+from sparring.journal.usage import Tally
 from sparring.study.spec import Study
 
 REPORT = "report.html"
@@ -57,9 +58,11 @@ def runs(study: Study, journal: Journal, label: str | None = None) -> list[Track
 def _parent(study: Study, journal: Journal) -> Tracked:
     planner = study.llm_for("planner")
     metrics: dict[str, dict[int, float]] = {}
-    for role, used in usage(journal).items():
+    tally = Tally(journal).update()
+    for role, used in tally.roles.items():
         counts = {"calls": used.calls, "tokens_in": used.tokens_in, "tokens_out": used.tokens_out}
         metrics |= {f"{role}.{name}": {used.calls: count} for name, count in counts.items()}
+    metrics |= _bill_metrics(Bill.of(study, journal, journal.entries(), tally))
     answer, report = journal.latest(AnswerRecord), journal.path.with_name(REPORT)
     return Tracked(
         key=journal.get(RUN),
@@ -73,6 +76,15 @@ def _parent(study: Study, journal: Journal) -> Tracked:
         metrics=metrics | _answer_metrics(answer),
         artifacts={REPORT: report.read_text(encoding="utf-8")} if report.exists() else {},
     )
+
+
+def _bill_metrics(bill: Bill) -> dict[str, dict[int, float]]:
+    figures = {cap.key: cap.limit for cap in bill.caps}
+    for name in bill.measures:
+        figures[f"llm.{name}"] = getattr(bill.total, name)
+        figures[f"llm.projected_{name}"] = getattr(bill.projected_total, name)
+    calls = int(bill.total.calls)
+    return {name: {calls: value} for name, value in figures.items()} if calls else {}
 
 
 def _children(study: Study, journal: Journal) -> Iterator[Tracked]:

@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 
 from sparring.errors import InputError
-from sparring.journal.caps import Meter, MeteredReplies
+from sparring.formatting import amount
+from sparring.journal.caps import Cost, Meter, MeteredReplies
 from sparring.journal.journal import Journal
 from sparring.journal.overlap import mark_history, not_journalled
 from sparring.journal.usage import usage
@@ -18,6 +19,7 @@ from sparring.pipeline.spending.cluster import Cluster
 from sparring.pipeline.spending.system import System
 from sparring.study.history import read_history
 from sparring.study.space.cube import Space
+from sparring.study.spec import ROLES
 from sparring.tracking.mirror import Mirror
 from sparring.verbs.job import Job, open_journal
 
@@ -40,6 +42,10 @@ def open_driver(job: Job, held: Journal | None = None) -> Iterator[Driver]:
         history = not_journalled(history, study, journal)
         planner, agents = _models(job, journal, meter, stack)
         system = System(study, job.simulator, agents, job.workers, cluster)
+        if study.gated and agents:
+            from sparring.llm.gateway.server import open_gateway  # Most runs need no web server.
+
+            system.gateway = stack.enter_context(open_gateway(agents, study.key_variables))
         yield Driver(study, space, history, journal, system, planner, meter, listen)
 
 
@@ -81,8 +87,12 @@ def _report(driver: Driver) -> Note:
 
 
 def _tell_usage(driver: Driver) -> None:
-    for role, used in usage(driver.journal).items():
-        driver.listen(Note(f"LLM, as {role}: {used}."))
+    used = usage(driver.journal)
+    for role in ROLES:
+        if role in used:
+            entry, money = driver.study.llm_for(role), Cost.of(used[role], role, driver.study).money
+            price = f" It cost {amount(money, 'money')}." if entry and entry.is_priced else ""
+            driver.listen(Note(f"LLM, as {role}: {used[role]}.{price}"))
 
 
 def _models(job: Job, journal: Journal, meter: Meter, stack: ExitStack) -> list[LLM | None]:

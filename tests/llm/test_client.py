@@ -39,6 +39,7 @@ def test_a_reply_is_stored_with_its_prompt_and_tokens():
         "fault": None,
         "repaired": False,
         "prompt": sent,
+        "status": 200,
     }
 
 

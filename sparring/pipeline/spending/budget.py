@@ -10,6 +10,7 @@ from sparring.journal.plan import PLAN
 from sparring.pipeline.events import Committed, Evaluated, Listener, progress
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.spending.evaluator import Evaluator
+from sparring.pipeline.spending.forecast import Forecast
 from sparring.pipeline.spending.system import System
 from sparring.study.spec import Study
 
@@ -30,6 +31,7 @@ def spend(
     listen: Listener,
     task: str,
     pause: int | None = None,
+    forecast: Forecast | None = None,
 ) -> bool:
     """Run the plan to its end, or until `pause` is spent. True if a listener stopped it first."""
     study, spent, best = system.study, run.paid, _Best(system.study)
@@ -42,6 +44,8 @@ def spend(
             nonlocal spent
             spent += 1
             update(spent / run.plan.budget, f"{spent} of {study.budget} spent. {best.text}")
+            if forecast:
+                forecast.update(run.entries, spent)
 
         evaluator = Evaluator(system, simulator, journal, run.entries, listen, count, run.add_probe)
         if not run.pending:  # The last command may have been stopped just short of this.

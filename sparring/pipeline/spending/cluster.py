@@ -11,6 +11,7 @@ from uuid import uuid4
 
 from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError, Interrupted
+from sparring.llm.gateway.access import Ticket
 from sparring.schedules.batch import ReplicaBatch, Trace
 from sparring.schedules.schedule import Schedule
 from sparring.simulators import remote
@@ -59,12 +60,14 @@ class Cluster:
 
         run, parcel = uuid4().hex, self._keep(remote.Parcel.of(study))
 
-        def call(state: State | None, design: Mapping[str, Any], seed: int) -> Round:
+        def call(
+            state: State | None, design: Mapping[str, Any], seed: int, ticket: Ticket | None
+        ) -> Round:
             receipt = ["sparring", run, uuid4().hex]
 
             # Dask looks for its own keys and tasks inside containers, but not inside a closure.
             def play(parcel: remote.Parcel) -> Round:
-                return _once(receipt, lambda: remote.play(run, parcel, state, design, seed))
+                return _once(receipt, lambda: remote.play(run, parcel, state, design, seed, ticket))
 
             with self._explained():
                 try:

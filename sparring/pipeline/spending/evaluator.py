@@ -1,6 +1,5 @@
 """The one place where budget is spent: it runs journalled queries on the real simulator."""
 
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import cycle, islice
@@ -11,6 +10,7 @@ from sparring.errors import InputError, Interrupted
 from sparring.journal.entries import Entry, latest_state
 from sparring.journal.journal import Journal
 from sparring.journal.streaks import PATIENCE, Streak, trailing_failures
+from sparring.llm.environment import own_variable
 from sparring.pipeline.events import Listener, Note
 from sparring.pipeline.spending.system import System
 from sparring.seeds import derive
@@ -143,8 +143,8 @@ def _without_keys(paid: Round, study: Study) -> Round:
     """A failing simulator may print its environment, and with it the study's API keys."""
     if not (error := paid.error):
         return paid
-    for entry in filter(None, (study.llm_for("agents"), study.llm_for("planner"))):
-        if key := os.environ.get(entry.api_key_env or "OPENAI_API_KEY", "").strip():
+    for variable in study.key_variables:
+        if key := own_variable(variable).strip():
             error = error.replace(key, "[key]")
     return Round(error=error)
 

@@ -1,16 +1,22 @@
 """The real system, and the workers or the cluster that run it."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from sparring.llm.client import LLM
 from sparring.pipeline.spending.cluster import Cluster
+from sparring.simulators.gated import GatedSimulator
 from sparring.simulators.loading import Passed, open_simulator
-from sparring.simulators.protocol import Simulator
+from sparring.simulators.protocol import RoundByRound, Simulator
 from sparring.simulators.society import SocietySimulator
 from sparring.simulators.workers import open_workers
 from sparring.study.spec import Study
+
+if TYPE_CHECKING:
+    from sparring.llm.gateway.server import Gateway
 
 
 @dataclass
@@ -21,6 +27,7 @@ class System:
     agents: LLM | None
     workers: int
     cluster: Cluster | None
+    gateway: "Gateway | None" = None
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -34,16 +41,24 @@ class System:
 
     @property
     def model(self) -> str | None:
-        """The language model that plays a society's agents, if one does."""
-        playing = self.agents and self.society and self.society.calls_per_round
+        """The language model that plays the simulator's agents, if one does."""
+        playing = self.gateway or (self.agents and self.society and self.society.calls_per_round)
         return self.agents.entry.model if self.agents and playing else None
 
-    def start(self) -> AbstractContextManager[Simulator]:
+    @contextmanager
+    def start(self) -> Iterator[Simulator]:
         """The simulator, ready for as many calls at once as there are workers."""
+        with self._spread() as simulator:
+            if self.gateway and self.agents and isinstance(simulator, RoundByRound):
+                simulator = GatedSimulator(simulator, self.gateway, self.agents)
+            yield simulator
+
+    def _spread(self) -> AbstractContextManager[Simulator]:
         simulator = self.simulator
         # A society only waits on its model, whose replies go through the journal here.
         if self.cluster and not self.society:
             return self.cluster.simulator(self.study)
         if self.workers == 1:
             return nullcontext(simulator)
-        return open_workers(self.study, self.agents, self.workers, self.given)
+        access = self.gateway.access if self.gateway else None
+        return open_workers(self.study, self.agents, self.workers, self.given, access)

@@ -1,0 +1,51 @@
+"""The calls of one round, and the keys under which their replies are journalled."""
+
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+
+from sparring.llm.client import LLM
+from sparring.llm.replies import Reply
+
+
+@dataclass
+class Session:
+    """The nth time that a round makes some request, it gets that request's nth reply.
+
+    So a repeated prompt is a new sample, and a round that is run again finds its replies whatever
+    order its threads take. Only the server's own thread changes a session.
+    """
+
+    llm: LLM
+    prefix: str
+    on_refusal: Callable[[], object] = lambda: None
+    refused: bool = False
+    """Whether a call went without its reply because the run had to stop."""
+    in_flight: set[Future[Reply]] = field(default_factory=set)
+    abandoned: dict[str, set[str]] = field(default_factory=dict)
+    """By digest, the keys of the calls whose clients stopped waiting."""
+    _taken: Counter[str] = field(default_factory=Counter)
+
+    def take_key(self, digest: str) -> str:
+        """A client that timed out and tries again takes up the call that it left."""
+        if left := self.abandoned.pop(digest, None):
+            left.remove(key := min(left))
+            if left:
+                self.abandoned[digest] = left
+            return key
+        self._taken[digest] += 1
+        return f"{self.prefix}/{digest}/{self._taken[digest]}"
+
+    def abandon(self, digest: str, key: str) -> None:
+        self.abandoned.setdefault(digest, set()).add(key)
+
+    def restart(self) -> None:
+        """Dask plays a round again, from its start, if the worker that had it dies."""
+        self._taken.clear()
+        self.abandoned.clear()
+
+    def refuse(self) -> None:
+        if not self.refused:
+            self.refused = True
+            self.on_refusal()

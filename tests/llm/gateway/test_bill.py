@@ -1,0 +1,58 @@
+"""Each scripted reply is 10 tokens in and 5 out, so at these prices a call costs 0.02."""
+
+import re
+from contextlib import closing
+
+import pytest
+
+from sparring.errors import Interrupted
+from sparring.journal.folder import existing_journal
+from sparring.journal.studies import kept_study
+from sparring.pipeline.events import Note
+from sparring.report.findings import Findings
+from sparring.report.writing import render
+from sparring.tracking.tracked import runs
+from tests.llm.gateway.studies import counting, gated, run
+from tests.scripted import ScriptedServer
+
+PRICES = "price_in = 1000\nprice_out = 2000\n"
+
+
+def told(events, warning):
+    return [e.text for e in events if isinstance(e, Note) and e.warning == warning]
+
+
+def test_the_bill_is_projected_at_once_and_money_is_capped(tmp_path):
+    events = []
+    with ScriptedServer(counting()) as server:
+        toy = gated(tmp_path, server.url, llm=f"{PRICES}money_cap = 0.16", budget=20)
+        with pytest.raises(Interrupted, match=r"llm.money_cap = 0.16 is reached, at 0.16"):
+            run(toy, listen=events.append)
+    assert len(server.requests) == 8
+    assert (
+        "LLM, with 1 of 20 spent: 3 calls, 45 tokens and 0.060 in money. "
+        "Projected for the whole budget: 60 calls, 900 tokens and 1.20 in money."
+    ) in told(events, warning=False)
+    assert told(events, warning=True) == [
+        "The cap llm.money_cap = 0.16 will stop the run before its end, which needs about 1.20."
+    ]
+    with closing(existing_journal(toy.out)) as journal:
+        study = kept_study(journal)
+        metrics, page = runs(study, journal)[0].metrics, render(Findings.of(study, journal))
+    # Two of the eight calls belong to an evaluation that is unfinished, and count only once.
+    assert metrics["llm.projected_calls"] == {8: pytest.approx(60)}
+    assert metrics["llm.money"] == metrics["llm.money_cap"] == {8: pytest.approx(0.16)}
+    words = " ".join(re.sub(r"<[^>]*>", " ", page).split())
+    assert "So far 8 120 0.16 Projected for the whole budget 60 900 1.20" in words
+    assert "it stops the run" in words
+    assert "Agents An LLM : ours" in words
+
+
+@pytest.mark.parametrize(
+    ("body", "warnings"), [("return float(ask())", []), ("return 1", ["The simulator has made no"])]
+)
+def test_a_cap_that_just_suffices_is_no_warning_but_an_unused_gateway_is(tmp_path, body, warnings):
+    events = []
+    with ScriptedServer(counting()) as server:
+        run(gated(tmp_path, server.url, body, llm="call_cap = 4"), listen=events.append)
+    assert [text[:25] for text in told(events, True) if re.search("cap|gateway", text)] == warnings
