@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNNABLE := .venv/.runnable
 INSTALLED := .venv/.installed
 
-.PHONY: install test lint wheel demo
+.PHONY: install test lint wheel demo concordia
 
 install: $(INSTALLED)
 
@@ -29,6 +29,13 @@ lint: $(INSTALLED)
 
 wheel: $(INSTALLED)
 	.ci/installed
+
+concordia: build/concordia/.installed
+
+build/concordia/.installed:
+	micromamba create -q -y -p "$(CURDIR)/$(@D)" -c conda-forge python=3.12 pip
+	$(@D)/bin/python -m pip install -q "gdm-concordia[openai]==2.4.0"
+	touch $@
 
 demo: $(RUNNABLE)
 	test -f demo/study.toml || $(BIN)/sparring init warehouse demo
