@@ -9,7 +9,15 @@ from rich.console import Console
 from rich.table import Column
 
 from sparring.formatting import number, printable
-from sparring.pipeline.events import Event, Note, Progress, RaceDecided, ReplicasFitted, StageBegan
+from sparring.pipeline.events import (
+    Advised,
+    Event,
+    Note,
+    Progress,
+    RaceDecided,
+    ReplicasFitted,
+    StageBegan,
+)
 
 if TYPE_CHECKING:
     from sparring.journal.records import RaceRecord
@@ -46,12 +54,24 @@ class Terminal:
                 elif time.monotonic() - self._said > QUIET_SECONDS:
                     self._said = time.monotonic()
                     say(f"{task} {done:.0%} {status}".rstrip())
+            case Advised(advice, path):
+                counts = (
+                    f"{len(advice.approximations)} approximations, {len(advice.designs)} designs"
+                )
+                say(f"The planner's knowledge ({counts}) is in {path}.")
+                for note in advice.notes:
+                    say(note, "yellow")
             case ReplicasFitted(fit):
                 say(
                     f"Fitted {len(fit.weights)} replicas to {fit.rows} {fit.unit}. Held-out R² is "
                     f"{fit.r2:.2f}, against {fit.gp_r2:.2f} for a plain GP; "
                     f"the noise is about ±{number(fit.noise)}."
                 )
+                for place, each in enumerate(fit.approximations, start=1):
+                    say(
+                        f"Approximation {place}, by the {each.author}: the held-out error is "
+                        f"{number(each.error)}, and the weight {each.weight:.2f}."
+                    )
             case RaceDecided(record):
                 _summarise(record, say)
 

@@ -13,7 +13,7 @@ from sparring.simulators.protocol import State
 from sparring.simulators.steady_state import warm_up
 from sparring.study.space.observations import Observations
 
-Purpose = Literal["search", "recheck", "select", "estimate"]
+Purpose = Literal["start", "search", "recheck", "select", "estimate"]
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Archive:
     """Every evaluation so far, history first. It is the whole hand-off between algorithms."""
 
     x: Tensor
-    """`runs × n × d`. Dataset of history may lie outside the space."""
+    """`runs × n × d`. Rows of history may lie outside the space."""
     y: Tensor
     """`runs × n` losses, NaN where the evaluation failed."""
     internals: Tensor

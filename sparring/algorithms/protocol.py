@@ -12,10 +12,11 @@ from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.candidates import CandidateFilter
 from sparring.gp.fit import QUICK, FitSettings
 from sparring.llm.client import LLM
+from sparring.replicas.approximations.formula import Formula
 from sparring.simulators.protocol import State
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
-from sparring.study.spec import Study
+from sparring.study.spec import Design, Study
 
 Guide = Callable[[Tensor, State | None], Tensor]
 """From a design `d` and a real state to the gradient `d` of the study's `cost` there."""
@@ -37,6 +38,10 @@ class Problem:
     """Whether replicas draw rare shocks. A real system always may."""
     skeletons: tuple[Skeleton, ...] = ()
     """Guesses at what causes what, any of which may be wrong. Each honours `depends_on`."""
+    start: tuple[Design, ...] = ()
+    """Designs to try before an algorithm proposes any."""
+    formulas: tuple[Formula, ...] = ()
+    """Approximations of the system, any of which may be wrong."""
     internals: tuple[str, ...] = ()
     """The names of the columns of `Archive.internals`."""
     guide: Guide | None = None
@@ -74,6 +79,8 @@ class BatchAlgorithm(ABC):
     """Whether it is so dear to race that it joins only when the study names it."""
     portable: ClassVar[bool] = True
     """Whether another machine can race it, with neither the journal nor the user's code."""
+    searches: ClassVar[bool] = True
+    """Whether it tries new designs, rather than measuring those that were found."""
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         self.problem = problem

@@ -6,6 +6,7 @@ from sparring.algorithms.bayesian.bo import (
     ImprovementProbabilityBO,
 )
 from sparring.algorithms.bayesian.graph import GraphBO
+from sparring.algorithms.bayesian.replica import ReplicaBO
 from sparring.algorithms.bayesian.trust import TrustRegionBO
 from sparring.algorithms.custom.adapter import adapter
 from sparring.algorithms.gradient.mtl import MultiTrajectory, ResidualMultiTrajectory
@@ -26,6 +27,7 @@ ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
     "bo-pi": ImprovementProbabilityBO,
     "bo-trust": TrustRegionBO,
     "bo-graph": GraphBO,
+    "bo-replica": ReplicaBO,
     "ga": GeneticAlgorithm,
     "pso": ParticleSwarm,
     "otl": OnTrajectory,

@@ -98,7 +98,7 @@ def fit_gp(
     rows = choose_rows(x, values, settings.rows)
     scaling, values = standardise(values.gather(1, rows))
     chosen, values = take(x, rows), values.to(x.dtype)
-    kernel = _tune(chosen, values, settings, start)
+    kernel = tune(chosen, values, settings, start)
     return GP(Posterior.of(kernel, chosen, values), scaling, x, rows, y.dtype)
 
 
@@ -109,28 +109,31 @@ def usable(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return x.nan_to_num(0, 0, 0), y.masked_fill(~(y + x.sum(-1)).isfinite(), torch.nan)
 
 
-def _tune(x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None) -> Kernel:
+def tune(
+    x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None, kind: type[Kernel] = Kernel
+) -> Kernel:
     """Climb the evidence from every start in one batch, and keep each run's best."""
     runs = len(y)
-    starts = [start] if start else [Kernel.typical(x, noise) for noise in settings.starts]
+    starts = [start] if start else [kind.typical(x, noise) for noise in settings.starts]
     rows = choose_rows(x, y, settings.tuning_rows)
     x, y = take(x, rows).repeat(len(starts), 1, 1), y.gather(1, rows).repeat(len(starts), 1)
-    kernel = Kernel(torch.cat([kernel.logs for kernel in starts]))
+    kernel = kind(torch.cat([kernel.logs for kernel in starts]))
     kernel = tuned(kernel, lambda each: Posterior.of(each, x, y), settings.steps, warm=bool(start))
     if len(starts) == 1:
         return kernel
     evidence = Posterior.of(kernel, x, y).log_evidence().nan_to_num(-torch.inf)
     winner = evidence.view(-1, runs).argmax(0)
-    return Kernel(kernel.logs[winner * runs + torch.arange(runs, device=x.device)])
+    return kind(kernel.logs[winner * runs + torch.arange(runs, device=x.device)])
 
 
 def tuned(kernel: Kernel, fit: Callable[[Kernel], Posterior], steps: int, warm: bool) -> Kernel:
     """Climb the evidence of `fit` from a kernel, in shorter steps if the start is `warm`."""
-    logs = ascend(
-        gradient=lambda logs: fit(replace(kernel, logs=logs)).evidence_gradient(),
-        start=kernel.logs,
-        project=lambda logs: replace(kernel, logs=logs).bounded().logs,
-        steps=steps,
-        first_step=0.15 if warm else 0.4,
-    )
-    return replace(kernel, logs=logs)
+    with torch.inference_mode():  # The gradient is derived by hand, so none is recorded.
+        logs = ascend(
+            gradient=lambda logs: fit(replace(kernel, logs=logs)).evidence_gradient(),
+            start=kernel.logs,
+            project=lambda logs: replace(kernel, logs=logs).bounded().logs,
+            steps=steps,
+            first_step=0.15 if warm else 0.4,
+        )
+    return replace(kernel, logs=logs.clone())

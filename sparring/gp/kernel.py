@@ -59,6 +59,10 @@ class Kernel:
         decay = self._decay(r)
         return r.addcmul_(r, r, value=1 / 3).add_(1).mul_(decay)
 
+    def mean(self, x: Tensor) -> Tensor | float:
+        """The function's prior mean, `runs × n`, but for a constant that the posterior finds."""
+        return 0.0
+
     def variance(self, x: Tensor) -> Tensor:
         """The function's prior variance, `runs × n`, at `runs × n × f`."""
         return self.signal[:, None].expand(x.shape[:2])

@@ -19,7 +19,7 @@ CHUNK = 2**19
 
 @dataclass(frozen=True)
 class Posterior:
-    """A Gaussian process with a constant mean, given its observations."""
+    """A Gaussian process given its observations."""
 
     kernel: Kernel
     x: Tensor
@@ -29,9 +29,9 @@ class Posterior:
     whitener: Tensor
     """`runs × n × n`: the inverse of the Cholesky factor, zero in the rows that are ignored."""
     constant: Tensor
-    """`runs × 1`: the prior mean, by generalised least squares, so a cluster counts as one."""
+    """`runs × 1`: the level, by generalised least squares, so that a cluster counts as one."""
     alpha: Tensor
-    """`runs × n`: K⁻¹(y − constant)."""
+    """`runs × n`: K⁻¹(y − prior mean − constant)."""
 
     @classmethod
     def of(cls, kernel: Kernel, x: Tensor, y: Tensor) -> Self:
@@ -56,7 +56,7 @@ class Posterior:
 
     @classmethod
     def _solved(cls, kernel: Kernel, x: Tensor, y: Tensor, whitener: Tensor) -> Self:
-        columns = torch.stack([torch.ones_like(y), y.nan_to_num()], dim=1)
+        columns = torch.stack([torch.ones_like(y), (y - kernel.mean(x)).nan_to_num()], dim=1)
         ones, values = (columns @ whitener.mT).unbind(1)
         weight = ones.square().sum(1, keepdim=True).clamp_min(1e-12)
         constant = (ones * values).sum(1, keepdim=True) / weight
@@ -87,7 +87,7 @@ class Posterior:
 
     def log_evidence(self) -> Tensor:
         """`runs`: the log marginal likelihood (5.8) plus the log prior, up to a constant."""
-        misfit = ((self.y - self.constant) * self.alpha).nansum(1)
+        misfit = ((self.y - self.kernel.mean(self.x) - self.constant) * self.alpha).nansum(1)
         pivots = self.whitener.diagonal(dim1=1, dim2=2).masked_fill(self.y.isnan(), 1)
         return pivots.log().sum(1) - misfit / 2 + self.kernel.log_prior()[0]
 
@@ -106,7 +106,9 @@ class Posterior:
 
     def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         covariance = self.kernel(x, self.x).mT
-        mean = self.constant + (self.alpha[:, None] @ covariance)[:, 0]  # (2.25)
+        mean = (
+            self.kernel.mean(x) + self.constant + (self.alpha[:, None] @ covariance)[:, 0]
+        )  # (2.25)
         explained = (self.whitener @ covariance).square_().sum(1)  # (2.26)
         return mean, self._floor(self.kernel.variance(x) - explained)
 

@@ -12,6 +12,7 @@ from sparring.journal.journal import Journal
 from sparring.journal.settings import IDENTITY
 from sparring.study.spec import Study
 
+ADVICE = "approximations.toml"
 JOURNAL = "journal.sqlite"
 SEED, AGENTS = "--seed", "the agents' model"
 """Facts of a folder's identity that are not in its study."""

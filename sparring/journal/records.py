@@ -10,7 +10,7 @@ from uuid import uuid4
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
 from sparring.schedules.schedule import Schedule
-from sparring.study.spec import Design
+from sparring.study.spec import Approximation, Design
 
 
 def _schedule(value: Schedule | str) -> Schedule:
@@ -34,6 +34,32 @@ class Record(Part):
     created: datetime = Field(default_factory=lambda: datetime.now(UTC))
 
 
+class AdviceRecord(Record):
+    """What the planner knows of the system."""
+
+    kind = "advice"
+    fingerprint: str
+    """Of the evidence that it was shown."""
+    approximations: list[Approximation]
+    designs: list[Design]
+    notes: list[str]
+    reply_limits: str | None = None
+
+
+class ApproximationRecord(Part):
+    author: Literal["user", "planner"]
+    approximation: Approximation
+    constants: dict[str, tuple[float, float]]
+    """Each one's fitted value and standard error."""
+    error: float
+    """The root mean square of its held-out errors."""
+    error_near_best: float
+    undefined: int
+    """At how many evaluations it has no value."""
+    weight: float
+    """In the prior mean of the search's model."""
+
+
 class ReplicasRecord(Record):
     kind = "replicas"
     fingerprint: str
@@ -51,6 +77,7 @@ class ReplicasRecord(Record):
     observed: list[float]
     reply_limits: str | None = None
     """The planner's. Others may mend the replies that these cut off."""
+    approximations: list[ApproximationRecord] = []
 
 
 class Figure(Part):
@@ -124,6 +151,7 @@ class AnswerRecord(Record):
     history_best: float | None
     notes: list[str] = []
     """What the estimate alone would hide: shocks, wild values, or long runs that differ."""
+    approximations: list[ApproximationRecord] = []
 
 
 class ComparedSchedule(Part):

@@ -8,14 +8,15 @@ from sparring.algorithms.protocol import Problem
 from sparring.errors import InputError
 from sparring.journal.caps import Meter
 from sparring.journal.code import algorithm_digests
-from sparring.journal.folder import AGENTS, RULES, SEED, VOIDED, bind
+from sparring.journal.folder import ADVICE, AGENTS, RULES, SEED, VOIDED, bind
 from sparring.journal.journal import Journal
 from sparring.journal.plan import PLAN, Plan
-from sparring.journal.records import AnswerRecord, RaceRecord, ReplicasRecord
+from sparring.journal.records import AdviceRecord, AnswerRecord, RaceRecord, ReplicasRecord
 from sparring.journal.settings import IDENTITY, SKELETONS
 from sparring.journal.streaks import Streak
 from sparring.llm.client import LLM
 from sparring.pipeline.events import (
+    Advised,
     Committed,
     Listener,
     Note,
@@ -30,7 +31,7 @@ from sparring.pipeline.spending.budget import spend
 from sparring.pipeline.spending.evaluator import forget_failures, require_success
 from sparring.pipeline.spending.forecast import Forecast
 from sparring.pipeline.spending.system import System
-from sparring.pipeline.stages import fitting, planning, racing
+from sparring.pipeline.stages import fitting, knowing, planning, racing
 from sparring.pipeline.stages.answering import conclude_run
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.race import Runner
@@ -41,6 +42,7 @@ from sparring.study.history import Row
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 from sparring.study.spec import Study
+from sparring.study.writing import knowledge_as_toml
 
 
 @dataclass
@@ -75,7 +77,8 @@ class Driver:
     def problem(self) -> Problem:
         skeletons = tuple(map(Skeleton.from_json, self.journal.get(SKELETONS)))
         coupled = self.journal.get(IDENTITY).get(AGENTS, RULES) == RULES
-        return real_problem(self.study, self.space, skeletons, self.planner, coupled)
+        advice = knowing.still_valid(self.journal.latest(AdviceRecord), self.study)
+        return real_problem(self.study, self.space, skeletons, self.planner, coupled, advice)
 
     def real_run(self) -> RealRun:
         return RealRun(self.problem(), self.evidence(), self.journal.get(PLAN), self.seed)
@@ -97,10 +100,11 @@ class Driver:
                 self.replicas()
                 self.schedule()
                 self.listen(Committed(milestone=True))
-                run = self.real_run()
             else:
                 few = "There are too few data for replicas, so the default schedule runs."
                 self.listen(Note(few, warning=True))
+                self.consult(run.evidence)
+            run = self.real_run()
         return self._optimize(run, schedule)
 
     def replicas(self) -> ReplicasRecord:
@@ -112,13 +116,28 @@ class Driver:
         if record and kept and self._stands(record, evidence.fingerprint):
             self.listen(Note("Nothing new: the replicas are up to date."))
         else:
-            ensemble, record = fitting.fit_replicas(evidence, self.seed, self.planner, self.listen)
+            self.consult(evidence)
+            ensemble, record = fitting.fit_replicas(
+                evidence, self.seed, self.planner, self.listen, self.problem().formulas
+            )
             ensemble.save(self._replicas_folder(record))
             self.journal.put(SKELETONS, record.skeletons)
             self.journal.add_record(record := record.model_copy(update=self._reply_limits))
         self._tell_of_skeletons(len(record.skeletons), record.source, record.notes)
         self.listen(ReplicasFitted(record))
         return record
+
+    def consult(self, evidence: Evidence) -> None:
+        """Ask the planner for equations and designs, unless it has seen this evidence."""
+        if not self.planner or self.study.discovery != "direct":
+            return
+        record = self.journal.latest(AdviceRecord)
+        if not record or not self._stands(record, evidence.fingerprint):
+            record = knowing.ask_planner(evidence, self.seed, self.planner, record, self.listen)
+            self.journal.add_record(record.model_copy(update=self._reply_limits))
+        text = knowledge_as_toml(record.designs, record.approximations)
+        (path := self.journal.folder / ADVICE).write_text(text, "utf-8", errors="replace")
+        self.listen(Advised(record, path))
 
     def schedule(self) -> RaceRecord:
         """Stage two, for the budget that is left, or for a whole one if none is."""
@@ -176,6 +195,8 @@ class Driver:
                 drawn = fitting.discover_skeletons(past, self.seed, self.planner)
                 self._tell_of_skeletons(len(drawn.skeletons), drawn.source, drawn.notes)
                 self.journal.put(SKELETONS, [skeleton.to_json() for skeleton in drawn.skeletons])
+            if "bo-replica" in dict(parsed.phases) and not self.journal.latest(AdviceRecord):
+                self.consult(self.evidence())
         return self.real_run()
 
     def check_simulator(self) -> None:
@@ -270,7 +291,7 @@ class Driver:
     def _reply_limits(self) -> dict[str, str | None]:
         return {"reply_limits": self.planner.entry.reply_limits if self.planner else None}
 
-    def _stands(self, record: ReplicasRecord | RaceRecord, mark: str) -> bool:
+    def _stands(self, record: AdviceRecord | ReplicasRecord | RaceRecord, mark: str) -> bool:
         same_limits = record.reply_limits in (None, *self._reply_limits.values())
         return record.fingerprint == mark and same_limits
 

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from sparring.study.spec import Design
 
 if TYPE_CHECKING:  # Records import torch, which the light commands do without.
-    from sparring.journal.records import RaceRecord, ReplicasRecord
+    from sparring.journal.records import AdviceRecord, RaceRecord, ReplicasRecord
 
 
 class Event:
@@ -37,6 +38,13 @@ class Progress(Event):
     task: str
     done: float | None
     status: str = ""
+
+
+@dataclass(frozen=True)
+class Advised(Event):
+    record: "AdviceRecord"
+    path: Path
+    """Where it is written as a part of a study file."""
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,7 @@ class Evidence:
             self.rounds,
             self.study.model_dump(mode="json", include={"description", "objective", "internals"}),
             planner and planner.model,
+            *(approximation.model_dump() for approximation in self.study.approximations),
         )
 
     def observations(self, rows: list[Row]) -> Observations:

@@ -13,6 +13,8 @@ from sparring.errors import InputError
 from sparring.journal.entries import Entry, steps
 from sparring.journal.plan import CONFIRMATION, PILOT
 from sparring.llm.client import LLM
+from sparring.replicas.approximations.advice import Advice
+from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.schedule import Schedule
 from sparring.simulators.loading import Cost, load_cost
@@ -31,7 +33,10 @@ def real_problem(
     skeletons: tuple[Skeleton, ...] = (),
     planner: LLM | None = None,
     coupled: bool = True,
+    advice: Advice | None = None,
 ) -> Problem:
+    advice = advice or Advice()
+    approximations = (*study.approximations, *advice.approximations)
     has_cost = study.simulator and study.simulator.cost
     return Problem(
         space,
@@ -40,6 +45,8 @@ def real_problem(
         thorough=True,
         coupled=coupled,
         skeletons=skeletons or (Skeleton.declared(study).completed(),),
+        start=(*study.start, *advice.designs),
+        formulas=tuple(Formula(approximation, space) for approximation in approximations),
         internals=tuple(study.internals),
         guide=CostGradient(study, space) if has_cost else None,
         llm=planner,

@@ -7,9 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from sparring.errors import InputError
 from sparring.replicas import storage
+from sparring.replicas.approximations.members import Member
 from sparring.replicas.dynamics import Dynamics
 from sparring.replicas.em.network import DenseLayer, MixtureNetwork
 from sparring.replicas.em.scales import Scale
@@ -23,7 +25,7 @@ from sparring.study.space.cube import Space
 
 @dataclass(frozen=True)
 class Ensemble:
-    """The K best fits, best first."""
+    """The best fits of the skeletons, best first, and then the formulas."""
 
     space: Space
     model: Model
@@ -38,6 +40,7 @@ class Ensemble:
     """The predicted and the observed losses of the rows that were used."""
     noise: float
     """The typical standard deviation of one evaluation or round, in the user's scale."""
+    formulas: Sequence[Member] = ()
 
     @property
     def has_state(self) -> bool:
@@ -60,13 +63,18 @@ class Ensemble:
     def mix(self, weights: Tensor, seeds: Sequence[int]) -> Replica:
         """One replica for each row of `weights[runs, K]`, which depends on that and its seed."""
         fields = self.model.roughness.fields(seeds)
-        return Replica(self.space, self.model, weights.to(self.weights), fields)
+        own, shares = weights.to(self.weights).tensor_split([len(self.skeletons)], dim=1)
+        if self.formulas:
+            own = normalize(own + 1e-9, p=1)
+        formulas = [member.drawn(seeds) for member in self.formulas]
+        return Replica(self.space, self.model, own, fields, formulas, shares)
 
     def save(self, folder: Path) -> None:
         tree = vars(self) | {
             "space": _outline(self.space),
             "model": asdict(self.model),
             "skeletons": [skeleton.to_json() for skeleton in self.skeletons],
+            "formulas": [member.to_tree() for member in self.formulas],
         }
         storage.write(folder, tree)
 
@@ -80,6 +88,7 @@ class Ensemble:
             "space": space,
             "model": _model(tree["model"]),
             "skeletons": [Skeleton.from_json(each) for each in tree["skeletons"]],
+            "formulas": [Member.from_tree(each, space) for each in tree.get("formulas", ())],
             "held_out": tuple(tree["held_out"]),
         }
         return cls(**tree | rebuilt)

@@ -7,6 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from sparring.replicas.approximations.assessment import cross_validate
+from sparring.replicas.approximations.formula import Formula
+from sparring.replicas.approximations.members import Member, blend
 from sparring.replicas.data import Transitions
 from sparring.replicas.dynamics import NOISY_ROUNDS, Dynamics
 from sparring.replicas.em import chains, validation
@@ -32,8 +35,12 @@ def fit_ensemble(
     data: Observations | Transitions,
     seed: int,
     progress: Callable[[float], None] = lambda done: None,
+    formulas: Sequence[Formula] = (),
 ) -> Ensemble:
-    """Fit every skeleton, and keep the best. `progress` is told the share that is done."""
+    """Fit every skeleton, and keep the best. `progress` is told the share that is done.
+
+    Formulas predict whole evaluations, so they join no ensemble that is fitted to rounds.
+    """
     rng = space.generator(derive(seed, "ensemble"))
     skeletons = [skeleton.completed() for skeleton in skeletons]
     if isinstance(data, Transitions):
@@ -42,7 +49,7 @@ def fit_ensemble(
             skeletons, space, table, Skeleton.declared(study).completed()
         )
         start = chains.starting_state(data, table)
-        observed, strikes = table.losses, list[Strikes]()
+        observed, strikes, fitted = table.losses, list[Strikes](), []
     else:
         pooled, strikes = pool(space, data)
         rows = usable_rows(pooled.y, rng)
@@ -50,7 +57,8 @@ def fit_ensemble(
         table = tabulate(space, data.x[rows], pooled.y[rows], reported, rng)
         observed = data.y[rows].double()
         wirings = {wire(skeleton, space, table): skeleton for skeleton in skeletons}
-        start = None
+        used = Observations(table.x, table.losses, pooled.internals[rows])
+        start, fitted = None, [_fit_formula(formula, space, table, used) for formula in formulas]
 
     candidates = []
     for wiring in wirings:
@@ -59,23 +67,46 @@ def fit_ensemble(
         progress(len(candidates) / (len(wirings) + 1))
     chosen = validation.select(candidates, table, table.losses.isfinite())
     gp_levels, gp_noise = validation.gp_held_out(table, table.measured[:, -1])
-    model = _assemble(study, space, table, chosen, gp_noise, start, rng)
+    levels = table.measured[:, -1]
+    residuals = chosen.mixed([member.residuals for member in chosen.members])
+    held_out = validation.ensemble_held_out(candidates, table)
+    weights, errors = chosen.weights, chosen.errors
+    if fitted:
+        rivals = [predicted for _, predicted in fitted]
+        misses = [each[0].where(each[0].isfinite(), held_out) - levels for each in rivals]
+        errors = torch.cat([errors, torch.stack(misses).square().mean(1)])
+        weights = validation.inverse_error_weights(errors)
+        shares = weights[len(chosen.weights) :]
+        residuals[..., -1] = levels - blend(levels - residuals[..., -1], rivals, shares)
+        held_out = blend(held_out, [each[0] for each in rivals], shares)
+    model = _assemble(study, space, table, chosen, residuals, gp_noise, start, rng)
     noise = _typical_noise(model, table, chosen.weights, rng)
 
-    predictions = table.scale.values(validation.ensemble_held_out(candidates, table))
+    predictions = table.scale.values(held_out)
     gp_r2 = _gp_r2(table, gp_levels, observed)
     progress(1.0)
     return Ensemble(
         space,
         replace(model, strikes=strikes),
         [list(wirings.values())[index] for index in chosen.indices],
-        chosen.weights,
-        chosen.errors,
+        weights,
+        errors,
         r2=validation.r_squared(predictions, observed),
         gp_r2=gp_r2,
         held_out=(predictions, observed),
         noise=math.sqrt(noise**2 + sum(each.variance for each in strikes)),
+        formulas=[member for member, _ in fitted],
     )
+
+
+def _fit_formula(
+    formula: Formula, space: Space, table: DataTable, data: Observations
+) -> tuple[Member, Tensor]:
+    """The member, and its levels `2 × n`: held out, and in sample."""
+    fit, held_out = cross_validate(formula, space, data)
+    member = Member.of(fit, table.scale, table.measured[:, -1])
+    seen = member.levels(space.features(data.x)[None])[0]
+    return member, torch.stack([member.levels_of(held_out).to(seen), seen])
 
 
 def _assemble(
@@ -83,13 +114,13 @@ def _assemble(
     space: Space,
     table: DataTable,
     chosen: validation.Selection,
+    residuals: Tensor,
     gp_noise: float,
     start: Tensor | None,
     rng: torch.Generator,
 ) -> Model:
     members = [member.mechanisms for member in chosen.members]
     network = merge(members, table.given.shape[1], shocks=0 if start is None else len(start))
-    residuals = chosen.mixed([member.residuals for member in chosen.members])
     noise, misfit = separate(table, residuals, gp_noise, chain=start is not None)
     features = centred_features(space, table.x)
     dynamics = None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sparring.replicas.approximations.members import Member, blend
 from sparring.replicas.dynamics import Dynamics, roll_out
 from sparring.replicas.em.network import MixtureNetwork
 from sparring.replicas.em.scales import Scale
@@ -55,8 +56,11 @@ class Replica:
     space: Space
     model: Model
     weights: Tensor
-    """`runs × K`."""
+    """`runs × K`, over the skeletons."""
     fields: Fields
+    formulas: Sequence[Member]
+    shares: Tensor
+    """`runs × formulas`: how much of the loss each of those decides."""
 
     @torch.no_grad()
     def advance(
@@ -79,7 +83,7 @@ class Replica:
             state = model.dynamics.start.expand(runs, -1) if state is None else state
             levels = roll_out(model.network, self.weights, features, state, draws[..., :-1])
             state = levels[:, -1, :-1]
-        level = levels[..., -1] + self.fields(features[:, None])
+        level = self._blended(levels[..., -1], design[:, None]) + self.fields(features[:, None])
         mean = model.scale.values(level)
         losses = mean + model.scale.slope(mean) * model.noise.gain(level) * draws[..., -1]
         for strikes in model.strikes:
@@ -97,7 +101,12 @@ class Replica:
         rough = self.fields(features)[..., None]
         flat, weights = features.flatten(0, 1), self.weights.repeat_interleave(designs.shape[1], 0)
         if model.dynamics is None:
-            levels = model.network(flat, weights)[:, -1:]
+            levels = model.network(flat, weights)[:, -1].view(designs.shape[:2])
+            levels = self._blended(levels, designs).view(-1, 1)
         else:
             levels = model.dynamics.steady_losses(model.network, weights, flat)
         return model.scale.values(levels.unflatten(0, designs.shape[:2]) + rough).mean(-1)
+
+    def _blended(self, levels: Tensor, designs: Tensor) -> Tensor:
+        features = self.space.features(designs.to(levels))
+        return blend(levels, [member.levels(features) for member in self.formulas], self.shares)

@@ -13,7 +13,13 @@ from sparring.journal.folder import AGENTS, SEED
 from sparring.journal.journal import Journal
 from sparring.journal.overlap import COUNT, not_journalled
 from sparring.journal.plan import PLAN, Plan
-from sparring.journal.records import AnswerRecord, RaceRecord, ReplicasRecord
+from sparring.journal.records import (
+    AdviceRecord,
+    AnswerRecord,
+    ApproximationRecord,
+    RaceRecord,
+    ReplicasRecord,
+)
 from sparring.journal.settings import IDENTITY
 from sparring.journal.usage import Tally, Usage
 from sparring.study.history import Row, read_history
@@ -36,6 +42,7 @@ class Findings:
     history_lost: bool
     entries: list[Entry]
     plan: Plan
+    advice: AdviceRecord | None
     fits: list[ReplicasRecord]
     races: list[RaceRecord]
     answer: AnswerRecord | None
@@ -63,6 +70,7 @@ class Findings:
             answer=answer,
             entries=entries,
             plan=journal.get(PLAN),
+            advice=journal.latest(AdviceRecord),
             fits=journal.records(ReplicasRecord),
             races=journal.records(RaceRecord),
             usage=tally.roles,
@@ -87,6 +95,12 @@ class Findings:
     @property
     def finished(self) -> bool:
         return self.answer is not None and self.answer.spent == self.spent >= self.budget
+
+    @property
+    def approximations(self) -> list[ApproximationRecord]:
+        """As they were last assessed."""
+        records: list[ReplicasRecord | AnswerRecord] = [*self.fits, *filter(None, [self.answer])]
+        return max(records, key=lambda record: record.created).approximations if records else []
 
     @cached_property
     def errors(self) -> list[str]:

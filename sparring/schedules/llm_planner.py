@@ -1,6 +1,6 @@
 """The planner that asks a language model, and falls back on the numeric one if it must."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from sparring.llm.prompts import render
 from sparring.schedules.family import Floats
 from sparring.schedules.metrics import METRICS
 from sparring.schedules.numeric_planner import MOST_PHASES, NumericPlanner
-from sparring.schedules.planner import Attempt, Proposal
+from sparring.schedules.planner import Proposal, Standings
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
 from sparring.study.spec import Study
@@ -36,9 +36,7 @@ class LLMPlanner:
         reply = self._ask("baselines.jinja", create_model("Baselines", algorithms=names), seed)
         return [*dict.fromkeys(reply.algorithms)] if reply else self.fallback.baselines(seed)
 
-    def propose(
-        self, baselines: Sequence[Attempt], tried: Sequence[Attempt], seed: int
-    ) -> Proposal:
+    def propose(self, standings: Standings, seed: int) -> Proposal:
         phase = create_model(
             "Phase", algorithm=(self._name, ...), percent=(int, Field(ge=1, le=100))
         )
@@ -47,9 +45,9 @@ class LLMPlanner:
             reason=(str, Field(max_length=200)),
             phases=(list[phase], Field(min_length=1, max_length=MOST_PHASES)),  # type: ignore[valid-type]
         )
-        reply = self._ask("revision.jinja", shape, seed, baselines=baselines, tried=tried)
+        reply = self._ask("revision.jinja", shape, seed, standings=standings, metrics=METRICS)
         if not reply:
-            return self.fallback.propose(baselines, tried, seed)
+            return self.fallback.propose(standings, seed)
         shares = [(phase.algorithm, phase.percent) for phase in reply.phases]
         rescaled = sum(percent for _, percent in shares) != 100
         return Proposal(Schedule.of(shares, self.fallback.budget), reply.reason, "llm", rescaled)

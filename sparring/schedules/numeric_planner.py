@@ -4,7 +4,7 @@ import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sparring.schedules.planner import Attempt, Proposal
+from sparring.schedules.planner import Proposal, Standings
 from sparring.schedules.schedule import Schedule
 
 MOST_PHASES = 4
@@ -20,13 +20,12 @@ class NumericPlanner:
     def baselines(self, seed: int) -> list[str]:
         return [*self.algorithms]
 
-    def propose(
-        self, baselines: Sequence[Attempt], tried: Sequence[Attempt], seed: int
-    ) -> Proposal:
+    def propose(self, standings: Standings, seed: int) -> Proposal:
+        baselines = standings.baselines
         singles = [attempt for attempt in baselines if len(attempt.schedule.phases) == 1]
         singles.sort(key=lambda attempt: -attempt.score.mean)
         names = [attempt.schedule.phases[0][0] for attempt in singles]
-        if not tried:
+        if standings.opening:
             opener = max(singles, key=lambda attempt: attempt.progress[0]).schedule.phases[0][0]
             closer = next((name for name in names if name != opener), opener)
             schedule = Schedule.of([(opener, 1), (closer, 1)], self.budget)
@@ -34,8 +33,8 @@ class NumericPlanner:
             return Proposal(schedule, reason, "numeric search")
 
         rng = random.Random(seed)
-        current = next(attempt for attempt in reversed(tried) if attempt.accepted).schedule
-        seen = {attempt.schedule for attempt in (*baselines, *tried)}
+        current = standings.best.schedule
+        seen = {attempt.schedule for attempt in (*baselines, *standings.attempts)}
         for _ in range(50):
             [name] = rng.choices(names, weights=[0.6**place for place in range(len(names))])
             shares, reason = _edit([*current.phases], name, rng)

@@ -35,11 +35,25 @@ class Attempt:
         return self.proposal.schedule
 
 
+@dataclass(frozen=True)
+class Standings:
+    """All that has been raced so far."""
+
+    baselines: Sequence[Attempt]
+    """Of this outer run, on its training replicas."""
+    attempts: Sequence[Attempt]
+    """Every proposal of every outer run, oldest first."""
+    best: Attempt
+    """The one to beat."""
+    weights: Sequence[float]
+    """Of the metrics in the score."""
+    opening: bool = False
+    """Whether this is an outer run's first proposal."""
+
+
 class Planner(Protocol):
     def baselines(self, seed: int) -> list[str]:
         """The algorithms to race alone, for reference."""
 
-    def propose(
-        self, baselines: Sequence[Attempt], tried: Sequence[Attempt], seed: int
-    ) -> Proposal:
-        """A first schedule if none was `tried`; else a revision of the last one accepted."""
+    def propose(self, standings: Standings, seed: int) -> Proposal:
+        """A schedule that may beat the best."""

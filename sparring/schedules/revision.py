@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparring.schedules.family import Indices
-from sparring.schedules.planner import Attempt, Planner, Proposal
+from sparring.schedules.planner import Attempt, Planner, Proposal, Standings
 from sparring.schedules.race import Race, Score
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
@@ -77,7 +77,7 @@ class Revision:
             for schedule in self.race.enter([self.standing, *singles])
         ]
         best = max(baselines, key=lambda attempt: attempt.score.mean)
-        first = self._attempt(self.planner.propose(baselines, [], seed), train, best)
+        first = self._attempt(self._propose(baselines, best, seed, opening=True), train, best)
         kept = first if first.accepted else best
         for epoch in range(self.settings.epochs):
             revised = self._epoch(kept, baselines, train, derive(seed, "epoch", epoch))
@@ -91,12 +91,18 @@ class Revision:
         return kept.schedule, validation
 
     def _epoch(self, kept: Attempt, baselines: list[Attempt], train: Indices, seed: int) -> Attempt:
-        tried = [Attempt(kept.proposal, kept.score, kept.metrics, kept.progress, accepted=True)]
         for step in range(self.settings.revisions):
-            proposal = self.planner.propose(baselines, tried, derive(seed, "revision", step))
-            tried.append(self._attempt(proposal, train, kept))
-            kept = tried[-1] if tried[-1].accepted else kept
+            proposal = self._propose(baselines, kept, derive(seed, "revision", step))
+            attempt = self._attempt(proposal, train, kept)
+            kept = attempt if attempt.accepted else kept
         return kept
+
+    def _propose(
+        self, baselines: list[Attempt], best: Attempt, seed: int, *, opening: bool = False
+    ) -> Proposal:
+        earlier = [each for each in self.attempts if each.proposal.author != "baseline"]
+        standings = Standings(baselines, earlier, best, self.race.weights.tolist(), opening)
+        return self.planner.propose(standings, seed)
 
     def _attempt(self, proposal: Proposal, train: Indices, rival: Attempt | None = None) -> Attempt:
         trace = self.race.trace(proposal.schedule)

@@ -71,6 +71,8 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
     sloped = regular and not any(problem.space.levels)
     if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):
         return Schedule.of([("otl-lookahead", 1)], budget)
+    if problem.formulas:
+        return Schedule.of([("bo-replica", 1)], budget)
     return Schedule.of([("bo-graph" if problem.internals else "bo-trust", 1)], budget)
 
 

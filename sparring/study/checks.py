@@ -2,6 +2,8 @@
 
 from graphlib import CycleError, TopologicalSorter
 
+from sparring.study.designs import feasible_design
+from sparring.study.equations import Fault, parse_equations
 from sparring.study.source import Key
 from sparring.study.space.constraints import constraints_of
 from sparring.study.spec import ROLES, Study
@@ -23,6 +25,7 @@ def check_study(study: Study) -> None:
         raise study.error(("inputs",), problem)
     if study.constraints:
         _check_constraints(study)
+    _check_knowledge(study)
 
 
 def _check_names(study: Study) -> None:
@@ -111,3 +114,16 @@ def _check_constraints(study: Study) -> None:
     from sparring.study.space.polytope import check_satisfiable
 
     check_satisfiable(study, constraints)
+
+
+def _check_knowledge(study: Study) -> None:
+    for index, design in enumerate(study.start):
+        try:
+            feasible_design(design, study)
+        except ValueError as error:
+            raise study.error(("start", index), f"in design {index + 1}, {error}") from None
+    for index, approximation in enumerate(study.approximations):
+        try:
+            parse_equations(approximation, study)
+        except Fault as fault:
+            raise study.error(("approximations", index, *fault.key), str(fault)) from None

@@ -8,14 +8,14 @@ from sparring.errors import InputError
 from sparring.study.history.cells import Unusable, setting
 from sparring.study.history.numerals import Notation
 from sparring.study.space.constraints import constraints_of
-from sparring.study.spec import Design, Range, Study
+from sparring.study.spec import Choice, Design, Range, Study
 from sparring.study.wording import listed, shown, suggestion
 
 
 def parse_design(text: str, study: Study) -> Design:
     """A feasible design, constants included."""
     try:
-        return _feasible(_cells(text, study), study)
+        return feasible_design(_settings(_cells(text, study), study), study)
     except ValueError as error:
         raise InputError(f"--design: {error}") from None
 
@@ -25,23 +25,40 @@ def checked_design(given: Any, study: Study) -> Design:
     try:
         if not hasattr(given, "items"):
             raise ValueError(f"{shown(given)} is not a dict. Give one of the inputs' values.")
-        return _feasible({name: str(value) for name, value in given.items()}, study)
+        values = {str(k): v.item() if getattr(v, "ndim", 1) == 0 else v for k, v in given.items()}
+        return feasible_design(values, study)
     except ValueError as error:
         raise InputError(f"design: {error}") from None
 
 
-def _feasible(cells: Mapping[str, str], study: Study) -> Design:
-    for name in cells:
-        if name not in study.inputs:
-            remedy = suggestion(str(name), study.inputs)
-            raise ValueError(f"{shown(name)} is not an input. {remedy}")
-    if missing := [name for name in study.searched if not cells.get(name)]:
+def feasible_design(values: Mapping[str, object], study: Study) -> Design:
+    """A feasible design, constants included, or else a `ValueError`."""
+    for name in values.keys() - study.inputs.keys():
+        raise ValueError(f"{shown(name)} is not an input. {suggestion(name, study.inputs)}")
+    if missing := [name for name in study.searched if name not in values]:
         raise ValueError(f"there is no value for {listed(missing)}. Add one for each.")
-    design = _settings(cells, study)
+    design = {
+        name: _checked(name, values.get(name, entry.constant), entry)
+        for name, entry in study.inputs.items()
+    }
     for source, constraint in zip(study.constraints, constraints_of(study), strict=True):
         if not constraint.nearly_met(design):
             raise ValueError(f"it breaks the constraint {shown(source)}. Change a value.")
     return design
+
+
+def _checked(name: str, value: object, entry: Range | Choice) -> Any:
+    if isinstance(entry, Choice):
+        if value not in entry.choices:
+            raise ValueError(f"{name}={shown(value)}: give one of {listed(entry.choices)}.")
+        return entry.choices[entry.choices.index(value)]
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"{name}={shown(value)}: give a number.")
+    if not entry.low <= value <= entry.high:
+        raise ValueError(f"{name}={value:.12g}: give a value from {entry.low} to {entry.high}.")
+    if entry.integer and value % 1:
+        raise ValueError(f"{name}={value}: give a whole number.")
+    return int(value) if entry.integer else float(value)
 
 
 def _cells(text: str, study: Study) -> dict[str, str]:
@@ -58,15 +75,12 @@ def _cells(text: str, study: Study) -> dict[str, str]:
     return cells
 
 
-def _settings(cells: Mapping[str, str], study: Study) -> Design:
-    design = {}
-    for name, entry in study.inputs.items():
+def _settings(cells: Mapping[str, str], study: Study) -> dict[str, object]:
+    """The cells that are filled, each read as its input's kind of value."""
+    values: dict[str, object] = {name: cell for name, cell in cells.items() if cell}
+    for name in (name for name in study.inputs if name in values):
         try:
-            design[name] = setting(cells.get(name, ""), name, entry, Notation(["0.5"]))
+            values[name] = setting(cells[name], name, study.inputs[name], Notation(["0.5"]))
         except (Unusable, ValueError) as error:
             raise ValueError(f"{name}={cells[name]}: {str(error).rstrip('.')}.") from None
-        if isinstance(entry, Range) and not entry.low <= design[name] <= entry.high:
-            raise ValueError(
-                f"{name}={cells[name]}: give a value from {entry.low} to {entry.high}."
-            )
-    return design
+    return values

@@ -21,6 +21,7 @@ _TABLES: dict[str | int, type[spec.Table]] = {
     "simulator": spec.SimulatorEntry,
     "llm": spec.LLMTable,
     "race": spec.RaceTable,
+    "approximations": spec.Approximation,
 }
 
 _EXAMPLES: dict[str | int, _Wording] = {
@@ -30,6 +31,7 @@ _EXAMPLES: dict[str | int, _Wording] = {
     ),
     "low": _Wording("low = 0, or else choices = [...]", '"low": 0, or else "choices": [...]'),
     "high": _Wording("high = 1", '"high": 1'),
+    "equations": _Wording('equations = ["cost = x**2"]', '"equations": ["cost = x**2"]'),
 }
 
 _DICTS: dict[str | int, str] = {
@@ -47,6 +49,22 @@ _INPUT = _Wording(
     "an input is a tuple (low, high), a list of choices, a range, "
     'or a dict such as {"low": 1, "high": 9, "log": True}. Give one of these.',
 )
+
+_CONSTANT = _Wording(
+    "a constant has three numbers. Write { guess = 2, low = 1, high = 5 }.",
+    'a constant has three numbers. Write {"guess": 2, "low": 1, "high": 5}.',
+)
+
+_LISTS: dict[str | int, _Wording] = {
+    "start": _Wording(
+        "this must be a list of designs. Write start = [{ x = 0.5 }].",
+        'this must be a list of designs. Write start=[{"x": 0.5}].',
+    ),
+    "approximations": _Wording(
+        "each is a table. Write [[approximations]], in two pairs of brackets, above its keys.",
+        'this must be a list of dicts. Write approximations=[{"equations": ["cost = x**2"]}].',
+    ),
+}
 
 _PROBLEMS: dict[str, str | _Wording] = {
     "string_type": "this must be text. Put it in quotes.",
@@ -72,7 +90,11 @@ _PROBLEMS: dict[str, str | _Wording] = {
     "value_error": "{error}",
 }
 
-_WORDS = {"goal": ["minimize", "maximize"], "priority": ["low-first", "high-first"]}
+_WORDS = {
+    "goal": ["minimize", "maximize"],
+    "priority": ["low-first", "high-first"],
+    "discovery": ["direct", "breadth-first"],
+}
 
 
 def explain(error: ValidationError, in_file: bool) -> tuple[Key, str]:
@@ -92,6 +114,10 @@ def _problem(fault: ErrorDetails, key: Key, in_file: bool) -> str:
     match fault["type"]:
         case "extra_forbidden":
             return worded(_unknown_key(key))
+        case "missing" | "model_type" | "dict_type" if key[2:3] == ("constants",):
+            return worded(_CONSTANT)
+        case "tuple_type" | "model_type" | "dict_type" if key[0] in _LISTS and len(key) < 3:
+            return worded(_LISTS[key[0]])
         case "missing":
             return f"this is missing. Add {worded(_EXAMPLES.get(key[-1], 'it'))}."
         case "literal_error" if (word := str(key[-1])) in _WORDS:
@@ -140,6 +166,8 @@ def _known_keys(table: Key) -> list[str]:
             return [*spec.Study.model_fields]
         case ("inputs", _):
             return [*spec.Range.model_fields, "choices"]
+        case ("approximations", _, "constants", _):
+            return [*spec.Constant.model_fields]
         case ("race", "weights"):
             return [*spec.Weights.model_fields]
         case ("llm", _):

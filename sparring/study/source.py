@@ -3,8 +3,10 @@
 import json
 import re
 import tomllib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +33,7 @@ class Source:
         if line := self._line(key):
             place += f", line {line}"
         if names := [part for part in key if isinstance(part, str)]:
-            place += f" ({'.'.join(map(_as_toml, names))})"
+            place += f" ({'.'.join(map(as_toml_key, names))})"
         return InputError(f"{place}: {problem}")
 
     def _line(self, key: Key) -> int | None:
@@ -44,20 +46,21 @@ class Source:
         return next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), None)
 
 
-def _as_toml(name: str) -> str:
-    return name if re.fullmatch(r"[\w-]+", name) else json.dumps(name, ensure_ascii=False)
+def as_toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
 
 
 def _positions(text: str) -> Iterator[tuple[Key, int]]:
     """Each key with its line, found by growing every statement until it parses."""
     table: Key = ()
+    counters: dict[Key, Iterator[int]] = defaultdict(count)
     statement, start, closer = "", 1, ""
     for number, line in enumerate(text.split("\n"), start=1):
         statement += line + "\n"
         if number == start:
             quotes = re.match(r"[^=]*=\s*(\"{3}|'{3})", line)
             closer = quotes[1] if quotes else "]"
-        if not table and statement.lstrip().startswith("constraints"):
+        if statement.lstrip().startswith(("constraints", "equations", "start")):
             # An open array shows its items so far once it is closed.
             yield from ((key, number) for key in _keys(_parsed(statement + "]"), table))
         may_end = number == start or closer in line or (closer == "]" and "}" in line)
@@ -65,6 +68,8 @@ def _positions(text: str) -> Iterator[tuple[Key, int]]:
             continue
         if statement.lstrip().startswith("["):
             keys = list(_keys(content, ()))
+            if keys[-1][-1] == 0:  # One more of an array of tables.
+                keys[-1] = (*keys[-2], next(counters[keys[-2]]))
             table = keys[-1]
             yield from ((key, start) for key in keys)
         else:

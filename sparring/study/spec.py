@@ -26,7 +26,9 @@ from sparring.errors import InputError
 from sparring.study.frames import Frame, as_frame
 from sparring.study.limits import (
     MAX_CHOICES,
+    MAX_CONSTANTS,
     MAX_CONSTRAINTS,
+    MAX_EQUATIONS,
     MAX_INPUTS,
     MAX_INTEGER,
     MAX_INTERNALS,
@@ -149,6 +151,26 @@ class Internal(Table):
     depends_on: tuple[Name, ...] | None = None
 
 
+class Constant(Table):
+    guess: Number
+    low: Number
+    high: Number
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if not self.low <= self.guess <= self.high:
+            raise ValueError(
+                f"the guess ({self.guess:g}) must lie from low ({self.low:g}) to high "
+                f"({self.high:g}). Move one of them."
+            )
+        return self
+
+
+class Approximation(Table):
+    constants: dict[Name, Constant] = Field({}, max_length=MAX_CONSTANTS)
+    equations: tuple[StrictStr, ...] = Field(min_length=1, max_length=MAX_EQUATIONS)
+
+
 class SimulatorEntry(Table):
     python: Target | None = None
     step: Target | None = None
@@ -238,9 +260,12 @@ class Study(Table):
     budget: Count
     history: Path | Frame | None = None
     constraints: tuple[StrictStr, ...] = Field((), max_length=MAX_CONSTRAINTS)
+    start: tuple[dict[Name, Option], ...] = ()
+    discovery: Literal["direct", "breadth-first"] = "direct"
     objective: Objective = Objective()
     inputs: dict[Name, Input] = Field(min_length=1, max_length=MAX_INPUTS)
     internals: dict[Name, Internal] = Field({}, max_length=MAX_INTERNALS)
+    approximations: tuple[Approximation, ...] = ()
     simulator: SimulatorEntry | None = None
     llm: LLMTable | None = None
     race: RaceTable = RaceTable()

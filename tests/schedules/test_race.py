@@ -1,6 +1,7 @@
 """Races on replicas whose truth is known: a bowl with its bottom at 0.3 in every coordinate."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -119,6 +120,11 @@ def test_the_llm_sees_its_rejected_attempts_and_measurement_decides():
     assert any(
         line.startswith("random:12,ga:4") and "rejected" in line for line in last_prompt.split("\n")
     )
+    proposals = [each for each in attempts if each.proposal.author == "llm"]
+    assert last_prompt.count("| rejected") == len(proposals) - 1 == 2
+    assert "The schedule to beat is bo-ei:16, which scores 0." in last_prompt
+    assert "0.90 × final + 0.10 × anytime" in last_prompt
+    assert not re.search(r"^- [\w-]+: *$", last_prompt, re.M), "an algorithm is not described"
     assert attempts[-1].proposal.rescaled
     assert verdict.winner == schedule("bo-ei")
 

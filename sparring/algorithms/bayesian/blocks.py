@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.bayesian.maximise import shortest_steps
-from sparring.algorithms.bayesian.settings import GraphSettings
+from sparring.algorithms.bayesian.settings import BlockSearch
 from sparring.algorithms.candidates import Acquisition
 from sparring.gp.subset import take
 from sparring.study.space.cube import Space
@@ -20,7 +20,7 @@ def block_search(
     space: Space,
     anchors: Tensor,
     blocks: Sequence[Sequence[int]],
-    settings: GraphSettings,
+    settings: BlockSearch,
     rng: torch.Generator,
 ) -> Tensor:
     """Feasible designs `runs × m × d`, best first, from `anchors` (`runs × k × d`)."""
@@ -49,7 +49,7 @@ def _steps(
     centre: Tensor,
     masks: Tensor,
     reach: float,
-    settings: GraphSettings,
+    settings: BlockSearch,
     rng: torch.Generator,
 ) -> Tensor:
     """Random steps within a block or two, from a twentieth of `reach` up to it."""

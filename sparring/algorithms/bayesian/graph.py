@@ -25,12 +25,13 @@ class GraphBO(BatchAlgorithm):
         self.settings = self.settings if problem.thorough else self.settings.raced()
         self._selection = ModelSelection(problem, archive, self.settings)
         self._fallback = TrustRegionBO(problem, archive)
+        self.pooling = self._fallback.pooling
         self._spare: Tensor | None = None
         """A race can afford a search only every other time, so it keeps the runners-up."""
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         candidates, self._spare = self._spare, None
-        if self._fallback.pooling.active or self._fallback.pooling.recheck(pending):
+        if self.pooling.active or self.pooling.recheck(pending):
             return self._fallback.ask(rng, pending)  # A network models the typical run.
         if candidates is None or pending:
             network = self._selection.best_model()
@@ -58,7 +59,7 @@ class GraphBO(BatchAlgorithm):
         acquisition = self.filter.penalised(
             lambda x: network.log_improvement(space.features(x), target, samples, not thorough)
         )
-        return block_search(acquisition, space, anchors, blocks, self.settings, rng)
+        return block_search(acquisition, space, anchors, blocks, self.settings.search, rng)
 
     def _anchors(self) -> Tensor:
         count = self.settings.anchors

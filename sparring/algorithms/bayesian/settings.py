@@ -24,6 +24,23 @@ class Search:
 
 
 @dataclass(frozen=True)
+class BlockSearch:
+    """How many designs `block_search` looks at."""
+
+    anywhere: int = 64
+    """Starting points beside the anchors, from the whole space."""
+    climbers: int = 3
+    moves: int = 64
+    """For each climber, in each round."""
+    reaches: tuple[float, ...] = (0.6, 0.4, 0.2, 0.1, 0.05)
+    """The longest typical step of each round."""
+    paired: float = 0.3
+    """The share of moves that take a second block along, as a binding constraint demands."""
+    combined: tuple[int, ...] = (2, 3, 4, 6, 9, 14)
+    """How many of the best moves are tried together."""
+
+
+@dataclass(frozen=True)
 class BOSettings:
     initial_designs: int = 10
     """The most random designs to try before trusting a model."""
@@ -63,6 +80,24 @@ class TrustRegionSettings(BOSettings):
 
 
 @dataclass(frozen=True)
+class ReplicaSettings:
+    fewest_rows: int = 5
+    """The first leap comes after this many evaluations."""
+    leap_every: int = 2
+    optimisms: tuple[float, ...] = (0.0, 1.5)
+    """Leaps take these in turn: how many standard deviations below its mean a design may be."""
+    anchors: int = 8
+    """How many of the best designs a leap's search may start from."""
+    search: BlockSearch = BlockSearch(
+        climbers=2, reaches=(0.6, 0.4, 0.3, 0.2, 0.1, 0.07, 0.05, 0.03)
+    )
+
+    def raced(self) -> Self:
+        search = BlockSearch(anywhere=32, climbers=1, moves=32, reaches=(0.6, 0.3, 0.15, 0.05))
+        return replace(self, search=search)
+
+
+@dataclass(frozen=True)
 class GraphSettings:
     skeletons: int = 3
     """The most skeletons whose structures are compared."""
@@ -83,18 +118,9 @@ class GraphSettings:
     """The search starts from this many of the best designs, and as many of the latest."""
     draws: int = 16
     """Of the internals, for each design that is considered."""
-    anywhere: int = 64
-    """Further starting points, from the whole space."""
-    climbers: int = 3
-    moves: int = 64
-    """For each climber, in each round."""
-    reaches: tuple[float, ...] = (0.6, 0.4, 0.2, 0.1, 0.05)
-    """The longest typical step of each round."""
-    paired: float = 0.3
-    """The share of moves that take a second block along, as a binding constraint demands."""
-    combined: tuple[int, ...] = (2, 3, 4, 6, 9, 14)
-    """How many of the best moves are tried together."""
+    search: BlockSearch = BlockSearch()
 
     def raced(self) -> Self:
         fit = FitSettings(rows=112, tuning_rows=56, steps=8)
-        return replace(self, growth=1.6, fit=fit, anywhere=2, climbers=1, moves=32, reaches=(0.4,))
+        search = BlockSearch(anywhere=2, climbers=1, moves=32, reaches=(0.4,))
+        return replace(self, growth=1.6, fit=fit, search=search)

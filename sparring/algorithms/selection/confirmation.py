@@ -74,6 +74,8 @@ def reserve(problem: Problem, archive: Archive, budget: int) -> int:
 class Confirmation(BatchAlgorithm):
     """Spends what is left of `budget`, or stops early on finding that there is no noise."""
 
+    searches = False
+
     def __init__(self, problem: Problem, archive: Archive, budget: int) -> None:
         super().__init__(problem, archive)
         self.budget = budget

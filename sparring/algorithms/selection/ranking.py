@@ -15,12 +15,12 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
+from sparring.algorithms.knowledge import Knowledge
 from sparring.algorithms.pooling import shocks_in
 from sparring.algorithms.protocol import Problem
 from sparring.gp.fit import GP
 from sparring.gp.outliers import penalties
 from sparring.gp.scaling import winsorise
-from sparring.gp.warping import fit_warped
 
 ROUGH_SHARE = 0.3
 """Without repeats, the share of a faint scatter that is taken for roughness."""
@@ -87,7 +87,7 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
 
     features = problem.space.features(archive.x)
     modelled = observed.masked_fill(extreme | ~repeats.leading, torch.nan)
-    gp = fit_warped(features, modelled, problem.fit_settings)
+    gp = Knowledge(problem, archive).fit(features, modelled, problem.fit_settings)
 
     # The weighing is done on the model's warped scale, where the noise is most nearly even.
     warp, seen = gp.scaling, gp.scaling.apply(observed)

@@ -19,7 +19,7 @@ FORGETFUL = 1.5
 
 @dataclass(frozen=True)
 class OutlierSummary:
-    """Dataset of an archive whose losses lie far from those of their neighbours."""
+    """Rows of an archive whose losses lie far from those of their neighbours."""
 
     count: int
     extreme: int

@@ -11,6 +11,7 @@ from sparring.formatting import assignments, number
 from sparring.journal.plan import PILOT
 from sparring.journal.records import AnswerRecord
 from sparring.pipeline.real_run import RealRun
+from sparring.pipeline.stages.knowing import assessed
 
 
 def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
@@ -33,6 +34,7 @@ def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
         schedule=str(plan.schedule) or f"{PILOT}:{spent}",
         spent=spent,
         confirmed_by=found.fresh,
+        approximations=assessed(run.evidence, problem.formulas),
         notes=[*_notes(run, found)],
         history_best=min(past, key=lambda value: sign * value, default=None),
     )

@@ -9,6 +9,8 @@ from sparring.journal.records import ReplicasRecord
 from sparring.llm.client import LLM
 from sparring.pipeline.events import Listener, ignore, progress
 from sparring.pipeline.evidence import Evidence, transitions
+from sparring.pipeline.stages.knowing import assessed
+from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
 from sparring.replicas.skeletons.discovery import Drawing, draw_skeletons
@@ -45,7 +47,11 @@ def discover_skeletons(evidence: Evidence, seed: int, planner: LLM | None) -> Dr
 
 
 def fit_replicas(
-    evidence: Evidence, seed: int, planner: LLM | None = None, listen: Listener = ignore
+    evidence: Evidence,
+    seed: int,
+    planner: LLM | None = None,
+    listen: Listener = ignore,
+    formulas: tuple[Formula, ...] = (),
 ) -> tuple[Ensemble, ReplicasRecord]:
     """Fit an ensemble to the rounds of a chain if there are enough, or else to the evaluations."""
     study, space = evidence.study, replica_space(evidence)
@@ -60,6 +66,7 @@ def fit_replicas(
             transitions(evidence.entries, study, space) if by_round else data,
             derive(seed, "replicas"),
             lambda done: update(done, ""),
+            formulas,
         )
     predicted, observed = ((study.objective.sign * losses).tolist() for losses in ensemble.held_out)
     return ensemble, ReplicasRecord(
@@ -69,12 +76,13 @@ def fit_replicas(
         source=drawing.source,
         notes=drawing.notes,
         skeletons=[skeleton.to_json() for skeleton in drawing.skeletons],
-        weights=ensemble.weights.tolist(),
+        weights=ensemble.weights[: len(ensemble.skeletons)].tolist(),
         r2=ensemble.r2,
         gp_r2=ensemble.gp_r2,
         noise=ensemble.noise,
         predicted=predicted,
         observed=observed,
+        approximations=assessed(evidence, formulas),
     )
 
 

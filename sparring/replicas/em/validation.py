@@ -29,16 +29,16 @@ class Candidate:
     """`2 × n × measured`: of the fits that left the row out, and of the fit to all rows."""
 
 
-def assign_folds(table: DataTable) -> Tensor:
-    """Each row's fold. The table is shuffled already.
+def assign_folds(rows: Tensor) -> Tensor:
+    """The fold of each of `n × columns` rows, dealt in turn.
 
     Repeats of a design share a fold, or each would give its twins away; but not if the designs
     are too few to fill the folds.
     """
     seen: dict[tuple[float, ...], int] = {}
-    designs = [seen.setdefault(tuple(row), len(seen)) for row in table.given.tolist()]
-    groups = designs if len(seen) >= FOLDS else range(len(table))
-    return torch.tensor(groups, device=table.x.device) % FOLDS
+    designs = [seen.setdefault(tuple(row), len(seen)) for row in rows.tolist()]
+    groups = designs if len(seen) >= FOLDS else range(len(rows))
+    return torch.tensor(groups, dtype=torch.long, device=rows.device) % FOLDS
 
 
 def cross_validate(
@@ -49,7 +49,7 @@ def cross_validate(
     A chain's replica feeds the state's noise on to the loss, so there the residuals are of each
     node given its parents' data.
     """
-    folds = assign_folds(table)
+    folds = assign_folds(table.given)
     rows = torch.arange(len(table), device=folds.device)
     training = folds != torch.arange(FOLDS + 1, device=folds.device)[:, None]  # the last: all rows
     columns = {node.column: index for index, node in enumerate(wiring)}
@@ -91,13 +91,18 @@ def select(candidates: Sequence[Sequence[Candidate]], table: DataTable, rows: Te
     best = [min(fits, key=lambda fit: float(error(fit))) for fits in candidates]
     errors, order = torch.stack([error(each) for each in best]).sort(stable=True)
     errors, indices = errors[:MEMBERS], order[:MEMBERS].tolist()
+    members = [best[index] for index in indices]
+    return Selection(indices, members, errors, inverse_error_weights(errors))
+
+
+def inverse_error_weights(errors: Tensor) -> Tensor:
     weights = 1 / (errors + EPSILON)
-    return Selection(indices, [best[index] for index in indices], errors, weights / weights.sum())
+    return weights / weights.sum()
 
 
 def ensemble_held_out(candidates: Sequence[Sequence[Candidate]], table: DataTable) -> Tensor:
     """Each row's level, by an ensemble that was fitted and selected without that row's fold."""
-    folds = assign_folds(table)
+    folds = assign_folds(table.given)
     levels = torch.zeros_like(table.measured[:, -1])
     for fold in range(FOLDS):
         chosen = select(candidates, table, folds != fold)
@@ -111,7 +116,7 @@ def gp_held_out(table: DataTable, levels: Tensor) -> tuple[Tensor, float]:
     With few rows in many dimensions, a GP takes noise for signal and is then too sure of itself.
     So its own estimate is averaged with the held-out error that its uncertainty leaves unexplained.
     """
-    folds = assign_folds(table)
+    folds = assign_folds(table.given)
     left_out = folds == torch.arange(FOLDS, device=folds.device)[:, None]
     x = (table.given / math.sqrt(12) + 0.5).expand(FOLDS, -1, -1)  # its priors are for a unit cube
     gp = fit_gp(x, levels.to(x).where(~left_out, torch.nan))

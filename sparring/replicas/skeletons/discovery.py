@@ -1,4 +1,4 @@
-"""Skeleton discovery (Zhang et al., 2025, Appendix A.1.1)."""
+"""Skeleton discovery: in one question, or breadth first (Zhang et al., 2025, Appendix A.1.1)."""
 
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +18,7 @@ from sparring.study.space.cube import Space
 from sparring.study.space.observations import Observations
 from sparring.study.spec import Study
 
-DRAWS = 3
+DRAWS = {"direct": 1, "breadth-first": 3}
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,10 @@ def draw_skeletons(
     if llm is None or not _open_effects(Skeleton.declared(study)):
         return Drawing(guesses, "data", [])
 
-    abandoned = Event()
-    seeds = [derive(seed, "skeleton", index) for index in range(DRAWS)]
+    abandoned, draws = Event(), DRAWS[study.discovery]
+    seeds = [derive(seed, "skeleton", index) for index in range(draws)]
     interviews = [Interview(llm, study, columns, each, abandoned) for each in seeds]
-    with ThreadPoolExecutor(DRAWS) as pool:
+    with ThreadPoolExecutor(draws) as pool:
         try:
             drawn = [each for each in pool.map(_try_to_draw, interviews) if each is not None]
         finally:  # after Ctrl-C or an outage, the other threads must not go on spending
@@ -52,9 +52,9 @@ def draw_skeletons(
         return Drawing(guesses, "data", [note])
 
     notes = []
-    if len(drawn) < DRAWS:
+    if len(drawn) < draws:
         notes.append(
-            f"{DRAWS - len(drawn)} of {DRAWS} skeletons were lost to unusable LLM replies."
+            f"{draws - len(drawn)} of {draws} skeletons were lost to unusable LLM replies."
         )
     if refused := [reason for _, reasons in drawn for reason in reasons]:
         notes.append(f"{len(refused)} of the LLM's edges were refused; for one, {refused[0]}.")
@@ -65,9 +65,8 @@ def _try_to_draw(interview: Interview) -> tuple[Skeleton, list[str]] | None:
     """A skeleton, and why any edges were refused."""
     skeleton = Skeleton.declared(interview.study)
     try:
-        for name, description in interview.variables(skeleton).items():
-            skeleton.add_internal(name, description)
-        refused = _expand(skeleton, interview)
+        direct = interview.study.discovery == "direct"
+        refused = (_draw_whole if direct else _expand)(skeleton, interview)
     except InvalidReply:
         return None
     skeleton = skeleton.completed()
@@ -78,8 +77,17 @@ def _try_to_draw(interview: Interview) -> tuple[Skeleton, list[str]] | None:
     return skeleton, refused
 
 
+def _draw_whole(skeleton: Skeleton, interview: Interview) -> list[str]:
+    internals, edges = interview.graph(skeleton, _open_effects(skeleton))
+    for name, description in internals.items():
+        skeleton.add_internal(name, description)
+    return [reason for edge in edges if (reason := skeleton.connect(*edge))]
+
+
 def _expand(skeleton: Skeleton, interview: Interview) -> list[str]:
-    """Steps 2 and 3: breadth first from the inputs, each variable once."""
+    """The variables, and then their effects breadth first from the inputs, each variable once."""
+    for name, description in interview.variables(skeleton).items():
+        skeleton.add_internal(name, description)
     queue, seen = deque(skeleton.inputs), {*skeleton.inputs, skeleton.objective}
     refused = []
     while queue:

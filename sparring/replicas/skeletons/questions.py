@@ -1,4 +1,4 @@
-"""The two things that an LLM is asked about a system: its variables, and what each one causes."""
+"""What an LLM is asked about a system's graph: all of it at once, or a variable at a time."""
 
 import hashlib
 import re
@@ -21,6 +21,8 @@ M = TypeVar("M", bound=BaseModel)
 
 MOST_NEW_INTERNALS = 6
 MOST_HINTS = 6
+MOST_IN_ONE_REPLY = 24
+"""New internals, when the whole graph is asked for."""
 # Characters for each part of a prompt, so that the whole fits a context of 4,000 tokens.
 ROOM = {"description": 2500, "catalogue": 2000, "inputs": 500, "history": 1200}
 
@@ -32,6 +34,16 @@ class Variable(BaseModel):
 
 class Variables(BaseModel):
     internals: list[Variable] = Field(max_length=MOST_NEW_INTERNALS)
+
+
+class Effect(BaseModel):
+    name: str = Field(max_length=80)
+    causes: list[str] = Field(max_length=64)
+
+
+class Graph(BaseModel):
+    internals: list[Variable] = Field(max_length=MOST_IN_ONE_REPLY)
+    effects: list[Effect] = Field(max_length=64)
 
 
 @dataclass(frozen=True)
@@ -50,9 +62,23 @@ class Interview:
         prompt = self._prompt(
             "variables.jinja", skeleton, list(skeleton.graph), most=MOST_NEW_INTERNALS
         )
-        taken = {_plain(name) for name in (*skeleton.graph, *self.study.inputs)} | {""}
-        named = {_plain(each.name): each for each in self._ask(prompt, Variables).internals}
-        return {name: each.description for name, each in named.items() if name not in taken}
+        return self._new(skeleton, self._ask(prompt, Variables).internals)
+
+    def graph(
+        self, skeleton: Skeleton, open_effects: Sequence[str]
+    ) -> tuple[dict[str, str], list[tuple[str, str]]]:
+        """Descriptions of the new internals, and every (cause, effect)."""
+        known, values = [*skeleton.graph], {"history": _compacted(skeleton), "open": open_effects}
+        prompt = self._prompt("graph.jinja", skeleton, known, most=MOST_IN_ONE_REPLY, **values)
+        reply = self._ask(prompt, Graph)
+        internals = self._new(skeleton, reply.internals)
+        spellings = {_plain(name): name for name in (*known, *internals)}
+
+        def spelled(name: str) -> str:
+            return name if name in known else spellings.get(_plain(name), name)
+
+        edges = [(cause, effect.name) for effect in reply.effects for cause in effect.causes]
+        return internals, [(spelled(cause), spelled(effect)) for cause, effect in edges]
 
     def effects(self, skeleton: Skeleton, cause: str, options: Sequence[str]) -> list[str]:
         """Those of `options` that `cause` acts on directly."""
@@ -67,6 +93,11 @@ class Interview:
         name: Any = Literal[tuple(options)]
         shape: Any = create_model("Effects", effects=(list[name], Field(max_length=len(options))))
         return self._ask(prompt, shape).effects
+
+    def _new(self, skeleton: Skeleton, variables: Sequence[Variable]) -> dict[str, str]:
+        taken = {_plain(name) for name in (*skeleton.graph, *self.study.inputs)} | {""}
+        named = {_plain(each.name): each for each in variables}
+        return {name: each.description for name, each in named.items() if name not in taken}
 
     def _prompt(self, template: str, skeleton: Skeleton, names: list[str], **values: object) -> str:
         each = max(ROOM["catalogue"] // len(names), 20)

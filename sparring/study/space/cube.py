@@ -29,7 +29,7 @@ class Space:
         self, study: Study, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
     ) -> None:
         self.device, self.dtype = torch.device(device), dtype
-        self._study, self._inputs = study, study.searched
+        self.study, self._inputs = study, study.searched
         self.names = tuple(self._inputs)
         self.d = len(self.names)
         self.levels = tuple(map(_levels, self._inputs.values()))
@@ -178,7 +178,7 @@ class Space:
             name: value_at(entry, offset, digits=(14 if name in balanced else 12) - shorter)
             for (name, entry), offset in zip(self._inputs.items(), w.tolist(), strict=True)
         }
-        return {name: values.get(name, v.constant) for name, v in self._study.inputs.items()}
+        return {name: values.get(name, v.constant) for name, v in self.study.inputs.items()}
 
     def _exact(self, design: Design) -> bool:
         """Whether it meets the inequalities exactly, and the equalities but for rounding."""
@@ -187,7 +187,7 @@ class Space:
 
     @cached_property
     def _precise(self) -> "Space":
-        return Space(self._study)
+        return Space(self.study)
 
     @cached_property
     def _grid(self) -> Tensor | None:

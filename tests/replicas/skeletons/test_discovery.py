@@ -1,5 +1,6 @@
 import json
 import re
+from functools import partial
 
 import networkx as nx
 import pytest
@@ -9,9 +10,11 @@ from sparring.llm.client import LLM
 from sparring.llm.replies import MemoryStore
 from sparring.replicas.skeletons.discovery import DRAWS, draw_skeletons
 from sparring.study.spec import LLMEntry
-from tests.replicas.systems import box, observations, uniform
+from tests.replicas import systems
+from tests.replicas.systems import observations, uniform
 from tests.scripted import ScriptedServer, prompt_of
 
+box = partial(systems.box, discovery="breadth-first")
 SHOP = {"x0": ["demand"], "x1": ["cost"], "demand": ["stock_outs"], "stock_outs": ["cost"]}
 
 
@@ -43,7 +46,11 @@ def test_variables_are_expanded_breadth_first_with_history_and_hints():
     assert set(drawing.skeletons[0].edges) == {(c, e) for c in SHOP for e in SHOP[c]}
     causes = [cause_in(request) for request in server.requests]
     assert list(dict.fromkeys(causes)) == [None, "x0", "x1", "demand", "stock_outs"]
-    assert len({request["seed"] for request in server.requests}) == len(causes) == 5 * DRAWS
+    assert (
+        len({request["seed"] for request in server.requests})
+        == len(causes)
+        == 5 * DRAWS["breadth-first"]
+    )
     prompts = {cause_in(request): prompt_of(request) for request in server.requests}
     assert "cost: +1.00" in prompts["x0"]
     assert "stock_outs <- demand" in prompts["stock_outs"]
@@ -119,9 +126,22 @@ def test_prompts_stay_short_for_a_large_study():
 
 
 def test_a_real_model_gives_valid_skeletons(local_url, monkeypatch):
-    monkeypatch.setattr("sparring.replicas.skeletons.discovery.DRAWS", 1)
+    monkeypatch.setattr("sparring.replicas.skeletons.discovery.DRAWS", {"breadth-first": 1})
     drawing = draw(local_url, *box(1, description="The price x0 sets demand, which sets cost."))
     assert drawing.source == "llm"
     for skeleton in drawing.skeletons:
         assert nx.is_directed_acyclic_graph(skeleton.graph)
         assert nx.has_path(skeleton.graph, "x0", "cost")
+
+
+def test_by_default_the_whole_graph_is_asked_for_in_one_call():
+    effects = {"Demand": ["x0", "cost"], "cost": ["demand", "x1", "weather"]}
+    reply = {
+        "internals": [{"name": "Demand", "description": "Units"}],
+        "effects": [{"name": name, "causes": causes} for name, causes in effects.items()],
+    }
+    with ScriptedServer(lambda request: json.dumps(reply)) as server:
+        drawing = draw(server.url, *systems.box(2))
+    assert len(server.requests) == 1
+    assert set(drawing.skeletons[0].edges) == {("x0", "demand"), ("demand", "cost"), ("x1", "cost")}
+    assert drawing.notes[0].startswith("2 of the LLM's edges were refused")

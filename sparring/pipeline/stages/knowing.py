@@ -1,0 +1,64 @@
+"""What the user and the planner know of the system, and how far the data bear it out."""
+
+from sparring.journal.records import AdviceRecord, ApproximationRecord
+from sparring.llm.client import LLM
+from sparring.pipeline.events import Listener, ignore, progress
+from sparring.pipeline.evidence import Evidence
+from sparring.replicas.approximations.advice import Advice, consult
+from sparring.replicas.approximations.assessment import assess
+from sparring.replicas.approximations.formula import Formula
+from sparring.study.designs import feasible_design
+from sparring.study.equations import parse_equations
+from sparring.study.spec import Approximation, Design, Study
+
+
+def ask_planner(
+    evidence: Evidence,
+    seed: int,
+    planner: LLM,
+    earlier: AdviceRecord | None,
+    listen: Listener = ignore,
+) -> AdviceRecord:
+    """The planner's equations and first designs; with `earlier` ones, their revision."""
+    data = evidence.observations(evidence.rows)
+    with progress(listen, "Asking the planner"):
+        advice = consult(planner, evidence.space, data, seed, still_valid(earlier, evidence.study))
+    return AdviceRecord(fingerprint=evidence.fingerprint, **vars(advice))
+
+
+def still_valid(record: AdviceRecord | None, study: Study) -> Advice:
+    """The advice that fits the study as it is now, less what the user has since pasted into it."""
+
+    def parses(approximation: Approximation) -> bool:
+        try:
+            return bool(parse_equations(approximation, study))
+        except ValueError:
+            return False
+
+    def feasible(design: Design) -> bool:
+        try:
+            return bool(feasible_design(design, study))
+        except ValueError:
+            return False
+
+    if record is None:
+        return Advice()
+    new = [each for each in record.approximations if each not in study.approximations]
+    designs = [each for each in record.designs if each not in study.start]
+    return Advice(tuple(filter(parses, new)), tuple(filter(feasible, designs)))
+
+
+def assessed(evidence: Evidence, formulas: tuple[Formula, ...]) -> list[ApproximationRecord]:
+    assessments = assess(formulas, evidence.space, evidence.observations(evidence.rows))
+    return [
+        ApproximationRecord(
+            author="user" if formula.approximation in evidence.study.approximations else "planner",
+            approximation=formula.approximation,
+            constants=each.constants,
+            error=each.error,
+            error_near_best=each.error_near_best,
+            undefined=each.undefined,
+            weight=each.weight,
+        )
+        for formula, each in zip(formulas, assessments, strict=True)
+    ]

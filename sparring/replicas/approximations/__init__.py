@@ -1,0 +1,1 @@
+"""Equations that approximate the system: evaluated, calibrated, and asked of the planner."""

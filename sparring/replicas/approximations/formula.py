@@ -1,0 +1,111 @@
+"""An approximation as a function of batches of designs and constants."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from sparring.study.equations import Step, parse_equations
+from sparring.study.space.axes import Axes
+from sparring.study.space.cube import Space
+from sparring.study.spec import Approximation, Choice
+
+WIDE = 10
+"""A positive constant whose bounds are this many times apart is fitted on a log scale."""
+
+OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+    "**": torch.pow,
+    "negative": torch.neg,
+    "min": lambda *values: reduce(torch.minimum, values),
+    "max": lambda *values: reduce(torch.maximum, values),
+    "abs": torch.abs,
+    "exp": torch.exp,
+    "log": torch.log,
+    "sqrt": torch.sqrt,
+    "sigmoid": torch.sigmoid,
+    "softplus": lambda x: torch.nn.functional.softplus(x, threshold=40),
+    "normal_cdf": lambda x: torch.special.erfc(x * -math.sqrt(0.5)) / 2,
+    "normal_pdf": lambda x: (x.square() * -0.5).exp() / math.sqrt(math.tau),
+}
+
+
+class Formula:
+    """Like a design, its constants lie on a unit cube. It computes in float64."""
+
+    def __init__(self, approximation: Approximation, space: Space) -> None:
+        study = space.study
+        program = parse_equations(approximation, study)
+        self.approximation = approximation
+        self.internals = tuple(name for name in study.internals if name in program.defined)
+        """The study's internals that it defines."""
+        self.columns = [[*study.internals].index(name) for name in self.internals]
+        """Their positions among them all."""
+        self._study, self._device, self._steps = study, space.device, program.steps
+        self._outputs = [program.defined[name] for name in (study.objective.name, *self.internals)]
+        self._features = dict(zip(space.names, space.columns, strict=True))
+        self._axes = Axes(study.searched.values(), space.device)
+        self._last_use = {at: i for i, step in enumerate(self._steps) for at in step.operands}
+        self._last_use |= dict.fromkeys(self._outputs, len(self._steps))
+
+        bounds = [(c.guess, c.low, c.high) for c in approximation.constants.values()]
+        guess, low, high = self._tensor(bounds).view(-1, 3).T
+        self._log = (low > 0) & (high >= WIDE * low)
+        guess, self._low, high = (each.log().where(self._log, each) for each in (guess, low, high))
+        self._span = high - self._low
+        self.guess = ((guess - self._low) / self._span).nan_to_num(0.5)
+        """`k`."""
+
+    def constants(self, places: Tensor) -> Tensor:
+        """`… × k` points of the unit cube, in the user's units."""
+        values = self._low + self._span * places
+        return values.exp().where(self._log, values)
+
+    def __call__(self, features: Tensor, places: Tensor) -> Tensor:
+        """The loss and then the internals, `outputs × runs × p × m`; NaN where there is no value.
+
+        Each run has its own designs, `runs × m × f`, and its own constants, `runs × p × k`.
+        """
+        features = features[:, None].double()
+        firsts = [columns[0] for columns in self._features.values()]
+        settings = self._axes.offsets(features[..., firsts]) + self._axes.low
+        inputs = dict(zip(self._features, settings.movedim(-1, 0).contiguous(), strict=True))
+        names, columns = self.approximation.constants, self.constants(places)[:, :, None].unbind(-1)
+        constants = dict(zip(names, columns, strict=True))
+
+        values: dict[int, Tensor] = {}
+        for index, step in enumerate(self._steps):
+            if step.operands:
+                values[index] = OPERATIONS[step.kind](*(values[at] for at in step.operands))
+            elif step.kind == "constant":
+                values[index] = constants[step.name]
+            else:
+                values[index] = self._leaf(step, features, inputs)
+            for at in step.operands:  # A race's batches are large, so memory is let go early.
+                if self._last_use[at] == index:
+                    values.pop(at, None)
+        shape = len(features), places.shape[1], features.shape[2]
+        outputs = torch.stack([values[at].expand(shape) for at in self._outputs])
+        outputs[0] *= self._study.objective.sign
+        return outputs.nan_to_num(torch.nan, torch.nan, torch.nan)
+
+    def _leaf(self, step: Step, features: Tensor, inputs: dict[str, Tensor]) -> Tensor:
+        if step.kind == "number":
+            return self._tensor(step.value)
+        entry = self._study.inputs[step.name]
+        if entry.is_constant:
+            return self._tensor(1 if step.kind == "is" else entry.constant)
+        if not isinstance(entry, Choice):
+            return inputs[step.name]
+        chosen = features[..., self._features[step.name]]
+        if step.kind == "is":
+            return chosen[..., int(step.value)]
+        return chosen @ self._tensor(entry.choices)
+
+    def _tensor(self, values: object) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self._device)
