@@ -4,11 +4,14 @@ None of them takes linear constraints as they stand, so a design that breaks one
 it is run, by the projection that sparring's own algorithms use.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from testbed import BUDGET, HISTORY, Case
 
 from sparring.seeds import derive
@@ -24,7 +27,18 @@ def loss(case: Case, design: Design, seed: int, index: int) -> float:
     return case.study.objective.sign * value
 
 
-def optuna_search(sampler: str, case: Case, seed: int) -> Design:
+def believed_best(case: Case, designs: Sequence[Design], losses: Sequence[float]) -> Design:
+    """The design with the best posterior mean under BoTorch's default model."""
+    x = case.space.features(case.space.encode_all(designs))
+    model = SingleTaskGP(x, x.new_tensor(losses)[:, None])
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return designs[int(model.posterior(x).mean.argmin())]
+
+
+def optuna_search(
+    sampler: str, case: Case, seed: int, start: Sequence[Design] = (), *, modelled: bool = False
+) -> Design:
+    """It recommends its best observation or, if `modelled`, the design that a model believes in."""
     import optuna
     from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
@@ -39,9 +53,14 @@ def optuna_search(sampler: str, case: Case, seed: int) -> Design:
     for row in case.history(seed):
         value = case.study.objective.sign * row.value
         study.add_trial(optuna.create_trial(params=row.design, distributions=space, value=value))
+    for design in start:
+        study.enqueue_trial(design)
     for index in range(BUDGET):
         trial = study.ask(space)
         study.tell(trial, loss(case, trial.params, seed, index))
+    if modelled:
+        designs = [repaired(case, trial.params) for trial in study.trials]
+        return believed_best(case, designs, [trial.value for trial in study.trials])
     return repaired(case, study.best_params)
 
 
