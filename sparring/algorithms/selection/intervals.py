@@ -16,8 +16,10 @@ BORROWED_FREEDOM = 2
 """The degrees of freedom that the search's knowledge of the noise adds to an interval."""
 MOST_BORROWED = 10
 """Noise that the search saw is not believed beyond this multiple of the fresh runs' own."""
-LIMITS = (-100, -1, 0, 1, 100)
-"""Where amounts, shares and percentages end, in either sign."""
+CEILINGS = (1, 100)
+"""Where shares and percentages end."""
+TELLING = 10
+"""So many values show a ceiling by staying under it. Fewer show it only by reaching it."""
 DRAWS = 20_000
 TAIL = (1 - CONFIDENCE) / 2
 
@@ -69,8 +71,12 @@ def with_shocks(calm: Estimate, exposures: Sequence[Exposure], row: int) -> Inte
 
 
 def within_range(interval: Interval, seen: Sequence[float]) -> Interval:
-    """Cut at any natural limit that no value has crossed."""
-    floor = max((limit for limit in LIMITS if limit <= min(seen)), default=-math.inf)
-    ceiling = min((limit for limit in LIMITS if limit >= max(seen)), default=math.inf)
+    """Cut at 0 if no value has crossed it, and at the ceiling of a share or a percentage."""
+    if min(seen) < 0 < max(seen):
+        return interval
+    size = max(map(abs, seen))
+    fitting = (end for end in CEILINGS if size == end or (size < end and len(seen) >= TELLING))
+    far = min(fitting, default=math.inf)
+    floor, ceiling = (-far, 0) if min(seen) < 0 else (0, far)
     low, high = (float(min(max(end, floor), ceiling)) for end in interval)
     return low, high
