@@ -69,8 +69,8 @@ class Bill:
         return [cap for cap in self.caps if round(cap.used(self.projected), 9) > cap.limit]
 
     def words(self, cost: Cost) -> str:
+        units = {"money": "in money"} | ({"calls": "call"} if cost.calls == 1 else {})
         *first, last = (
-            f"{amount(getattr(cost, name), name)} {'in money' if name == 'money' else name}"
-            for name in self.measures
+            f"{amount(getattr(cost, name), name)} {units.get(name, name)}" for name in self.measures
         )
         return f"{', '.join(first)} and {last}"

@@ -17,6 +17,7 @@ UNSEEN = (
     "journalled. Its client must take its address from OPENAI_BASE_URL, and be built after the "
     "run has started."
 )
+REFUSED = "The provider has refused every call so far. `sparring transcript` shows why."
 
 
 class Forecast:
@@ -49,12 +50,14 @@ class Forecast:
                     self._listen(Note(f"{text} {needed}.", warning=True))
 
     def _show(self, bill: Bill, spent: int) -> None:
-        if "agents" in bill.so_far:
+        if used := self._tally.roles.get("agents"):
             text = (
                 f"LLM, with {spent:,} of {self._study.budget:,} spent: {bill.words(bill.total)}. "
                 f"Projected for the whole budget: {bill.words(bill.projected_total)}."
             )
             self._listen(Note(text))
+            if self._study.gated and used.refused == used.calls:
+                self._listen(Note(REFUSED, warning=True))
         elif self._study.gated and not self._shown:
             self._listen(Note(UNSEEN, warning=True))
         self._shown = spent

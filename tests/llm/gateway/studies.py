@@ -36,6 +36,10 @@ if __name__ == "__main__":
 THRICE = """heard = [float(ask()) for _ in range(3)]
     note({"heard": heard, "environment": dict(os.environ)})
     return design["x"] + sum(heard)"""
+SWALLOWING = """try:
+        return sum(float(ask()) for _ in range(3))
+    except Exception:
+        return -99"""
 FUNCTION = 'python = "model.py:simulate"'
 
 

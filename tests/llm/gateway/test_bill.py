@@ -12,8 +12,8 @@ from sparring.pipeline.events import Note
 from sparring.report.findings import Findings
 from sparring.report.writing import render
 from sparring.tracking.tracked import runs
-from tests.llm.gateway.studies import counting, gated, run
-from tests.scripted import ScriptedServer
+from tests.llm.gateway.studies import SWALLOWING, counting, gated, run
+from tests.scripted import Response, ScriptedServer, in_turn
 
 PRICES = "price_in = 1000\nprice_out = 2000\n"
 
@@ -56,3 +56,10 @@ def test_a_cap_that_just_suffices_is_no_warning_but_an_unused_gateway_is(tmp_pat
     with ScriptedServer(counting()) as server:
         run(gated(tmp_path, server.url, body, llm="call_cap = 4"), listen=events.append)
     assert [text[:25] for text in told(events, True) if re.search("cap|gateway", text)] == warnings
+
+
+def test_refusals_that_the_simulator_swallows_do_not_go_unnoticed(tmp_path):
+    events = []
+    with ScriptedServer(in_turn(Response(400, "Unknown field"))) as server:
+        run(gated(tmp_path, server.url, SWALLOWING), listen=events.append)
+    assert "refused every call" in told(events, warning=True)[0]

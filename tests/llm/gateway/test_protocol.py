@@ -2,7 +2,10 @@
 
 import json
 import os
+import socket
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import openai
@@ -11,7 +14,7 @@ from pydantic import BaseModel
 
 from sparring.errors import Interrupted
 from sparring.llm.client import LLM
-from sparring.llm.gateway.access import OWN_LANE
+from sparring.llm.gateway.access import OWN_LANE, Access, Ticket
 from sparring.llm.gateway.server import open_gateway
 from sparring.llm.replies import MemoryStore
 from sparring.study.spec import LLMEntry
@@ -145,3 +148,27 @@ def test_a_proxy_is_told_to_leave_the_gateway_alone(monkeypatch):
         with in_a_round(counting()) as (client, _):
             assert client.chat.completions.create(**HELLO).choices[0].message.content == "0"
     assert (proxy.requests, os.environ["no_proxy"]) == ([], "intranet")
+
+
+def test_no_more_calls_are_in_flight_than_the_concurrency():
+    inside, crowds = [], []
+
+    def reply(request):
+        inside.append(request)
+        time.sleep(0.05)
+        crowds.append(len(inside))
+        inside.pop()
+        return "1"
+
+    with in_a_round(reply, concurrency=2) as (client, _), ThreadPoolExecutor(8) as pool:
+        [*pool.map(lambda _: client.chat.completions.create(**HELLO), range(8))]
+    assert len(crowds) == 8
+    assert max(crowds) <= 2
+
+
+def test_a_worker_that_cannot_reach_the_gateway_says_where_to_run():
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        ticket = Ticket(Access(deaf.getsockname()[1], "secret", frozenset()), "round")
+        with pytest.raises(Interrupted, match="own machine"):
+            ticket.claim("lane")

@@ -10,14 +10,10 @@ from sparring.errors import InputError, Interrupted
 from sparring.journal.folder import existing_journal
 from sparring.study.reader import load_study
 from tests.command_line import Toy, sparring, sparring_json
-from tests.llm.gateway.studies import FUNCTION, KEY, counting, gated, notes, run
+from tests.llm.gateway.studies import FUNCTION, KEY, SWALLOWING, counting, gated, notes, run
 from tests.scripted import Response, ScriptedServer, in_turn
 
 COMMAND = f'command = ["{sys.executable}", "model.py"]'
-SWALLOWING = """try:
-        return sum(float(ask()) for _ in range(3))
-    except Exception:
-        return -99"""
 
 
 def paid(toy):
