@@ -77,8 +77,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.respond(Response(body={"data": [{"id": "m", "owned_by": self.server.owner}]}))
 
     def do_POST(self):
-        request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        self.respond(self.server.answer(self.path, request, self.headers))
+        if body := self.rfile.read(int(self.headers["Content-Length"])):  # Unless it was killed.
+            self.respond(self.server.answer(self.path, json.loads(body), self.headers))
 
     def respond(self, response):
         plain = isinstance(response.body, str)

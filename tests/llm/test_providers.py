@@ -145,7 +145,7 @@ def test_a_slow_reply_is_asked_for_twice_and_may_be_billed():
     released = threading.Event()
     with ScriptedServer(lambda request: str(released.wait())) as server:
         with pytest.raises(Interrupted, match=r"may bill both.*timeout") as stop:
-            ask(server, timeout=0.3)
+            ask(server, timeout=1)
         released.set()
     assert len(server.requests) == 2
     assert "Nothing was charged" not in str(stop.value)

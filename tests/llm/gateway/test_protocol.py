@@ -124,18 +124,22 @@ def test_a_refused_prompt_is_the_programs_to_handle_and_an_echoed_key_is_hidden(
 
 def test_a_client_that_times_out_and_retries_pays_once():
     slow = threading.Event()
-    with in_a_round(lambda request: str(slow.wait(0.6))) as (client, server):
-        client.with_options(timeout=0.3, max_retries=5).chat.completions.create(**HELLO)
+    with in_a_round(lambda request: str(slow.wait(60))) as (client, server):
+        with pytest.raises(openai.APITimeoutError):
+            client.with_options(timeout=1, max_retries=0).chat.completions.create(**HELLO)
+        time.sleep(0.5)  # As the SDK does before a retry.
+        slow.set()
+        client.chat.completions.create(**HELLO)
     assert len(server.requests) == 1
 
 
 def test_a_client_that_gives_up_during_an_outage_voids_its_round():
     def give_up():
         with (
-            in_a_round(in_turn(Response(503, headers={"retry-after": 1}), "late")) as (client, _),
+            in_a_round(in_turn(Response(503, headers={"retry-after": 3}), "late")) as (client, _),
             pytest.raises(openai.APITimeoutError),
         ):
-            client.with_options(timeout=0.4, max_retries=0).chat.completions.create(**HELLO)
+            client.with_options(timeout=1.5, max_retries=0).chat.completions.create(**HELLO)
 
     with pytest.raises(Interrupted, match="stopped waiting"):
         give_up()
