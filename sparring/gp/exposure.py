@@ -36,6 +36,10 @@ class Exposure:
     """`hypotheses`: the posterior probabilities."""
     sizes: Tensor
     """`k`: the shocks that were seen, all of one sign."""
+    scales: Tensor
+    """`n`: the relative size of a shock at each row, as a posterior mean."""
+    struck: Tensor
+    """`n`: the rows that `sizes` are of."""
 
     @classmethod
     def fit(cls, x: Tensor, typical: Tensor, excess: Tensor) -> Self:
@@ -54,7 +58,8 @@ class Exposure:
         each = [BY_RATE / len(shapes)] * len(shapes) + [BY_SIZE / len(shapes)] * len(shapes)
         evidence = rate.new_tensor([EVEN, *each]).log() + rate[:, struck].log().sum(1) + of_sizes
         weights = evidence.where(evidence.isfinite(), -torch.inf).softmax(0)
-        return cls((rate * size).nan_to_num(0, 0, 0), weights, excess[struck])
+        shares, scales = (rate * size).nan_to_num(0, 0, 0), weights @ size.nan_to_num(1, 1, 1)
+        return cls(shares, weights, excess[struck], scales, struck)
 
     @property
     def mean(self) -> Tensor:

@@ -13,27 +13,30 @@ from sparring.study.space.observations import Observations
 
 @dataclass(frozen=True)
 class Strikes:
-    """Shocks of the sizes that were seen, at the rate of the nearest design in the data."""
+    """Shocks like those that were seen, at the rate and scale of the nearest design in the data."""
 
     features: Tensor
     """`n × f`."""
     rates: Tensor
     """`n`."""
+    scales: Tensor
+    """`n`."""
     sizes: Tensor
-    """`k`."""
+    """`k`, at a scale of 1."""
 
     def draw(self, features: Tensor, rng: torch.Generator) -> Tensor:
         """`runs`, of mean 0, at `runs × f`."""
-        rates = self.rates[torch.cdist(features, self.features).argmin(1)]
+        nearest = torch.cdist(features, self.features).argmin(1)
+        rates = self.rates[nearest]
         struck = torch.empty_like(rates).uniform_(generator=rng) < rates
         which = torch.randint(len(self.sizes), rates.shape, generator=rng, device=rng.device)
-        return struck * self.sizes[which] - rates * self.sizes.mean()
+        return self.scales[nearest] * (struck * self.sizes[which] - rates * self.sizes.mean())
 
     @property
     def variance(self) -> float:
         """At a typical design."""
-        rate = self.rates.median()
-        return float(rate * self.sizes.square().mean() - (rate * self.sizes.mean()) ** 2)
+        rate, sizes = self.rates.median(), self.scales.median() * self.sizes
+        return float(rate * sizes.square().mean() - (rate * sizes.mean()) ** 2)
 
 
 def pool(space: Space, data: Observations) -> tuple[Observations, list[Strikes]]:
@@ -43,9 +46,10 @@ def pool(space: Space, data: Observations) -> tuple[Observations, list[Strikes]]
         return data, []
     used = data.y.isfinite()
     features = centred_features(space, data.x[used].to(space.dtype))
-    strikes = [
-        Strikes(features, (each.mean[used] / each.sizes.mean()).clamp(max=1), each.sizes)
-        for each in shocks.exposures
-    ]
+    strikes = []
+    for each in shocks.exposures:
+        scales, sizes = each.scales[used], each.sizes / each.scales[each.struck]
+        rates = each.mean[used] / (scales * sizes.mean())
+        strikes.append(Strikes(features, rates.clamp(max=1), scales, sizes))
     internals = data.internals.masked_fill(shocks.struck[:, None], torch.nan)
     return replace(data, y=shocks.calm + shocks.expected, internals=internals), strikes

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -68,7 +70,7 @@ def test_a_repeat_tells_a_shock_from_a_bad_design():
 def test_at_one_design_the_interval_is_the_exact_one_for_a_poisson_count():
     excess = 20.0 * (torch.arange(100) < 7).double()
     exposure = Exposure.fit(torch.zeros(100, 1), torch.zeros(100), excess)
-    even = Exposure(exposure.shares[:1], torch.ones(1, dtype=torch.float64), exposure.sizes)
+    even = replace(exposure, shares=exposure.shares[:1], weights=torch.ones(1, dtype=torch.float64))
     rng = np.random.default_rng(0)
     low = np.quantile(even.sample(0, 10**5, rng, one_more=False), 0.025)
     high = np.quantile(even.sample(0, 10**5, rng, one_more=True), 0.975)
