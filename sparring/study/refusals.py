@@ -6,7 +6,9 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from sparring.study import spec
+from sparring.study.llm import LLMTable
 from sparring.study.source import Key
+from sparring.study.tables import Table
 from sparring.study.wording import shown, suggestion
 
 
@@ -15,11 +17,11 @@ class _Wording(NamedTuple):
     python: str
 
 
-_TABLES: dict[str | int, type[spec.Table]] = {
+_TABLES: dict[str | int, type[Table]] = {
     "objective": spec.Objective,
     "internals": spec.Internal,
     "simulator": spec.SimulatorEntry,
-    "llm": spec.LLMTable,
+    "llm": LLMTable,
     "race": spec.RaceTable,
     "approximations": spec.Approximation,
 }

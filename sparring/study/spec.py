@@ -1,15 +1,12 @@
 """A study as frozen data: one class for each table of the study file."""
 
 import hashlib
-import json
 import re
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Discriminator,
     Field,
     PrivateAttr,
@@ -33,20 +30,20 @@ from sparring.study.limits import (
     MAX_INTEGER,
     MAX_INTERNALS,
 )
+from sparring.study.llm import LLMEntry as LLMEntry
+from sparring.study.llm import LLMTable
 from sparring.study.source import Key, Source
+from sparring.study.tables import Table, folder_of, resolved
 from sparring.study.values import (
     AlgorithmClass,
     AlgorithmName,
     Bound,
     Count,
-    Extra,
     Name,
     Number,
     Option,
     Preferences,
     Target,
-    Url,
-    Variable,
 )
 from sparring.study.wording import shown
 
@@ -57,10 +54,6 @@ ROLES: tuple[Role, ...] = ("agents", "planner")
 DEFAULT_ROUNDS = 100
 PASSED = "<python>:simulate"
 """In `[simulator]`, it stands for an object that was passed from Python."""
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
 
 class Objective(Table):
@@ -183,50 +176,6 @@ class SimulatorEntry(Table):
     llm: StrictBool = False
 
 
-class LLMEntry(Table):
-    """A model and how to call it. `Study.llm_for` gives one that is complete."""
-
-    model: Name = ""
-    base_url: Url | None = None
-    api_key_env: Variable | None = None
-    timeout: Number = Field(120.0, gt=0)
-    temperature: Number | None = Field(None, ge=0)
-    top_p: Number | None = Field(None, gt=0, le=1)
-    max_tokens: Count | None = None
-    concurrency: Count = 8
-    priority: Literal["low-first", "high-first"] | None = None
-    extra: Extra = {}
-    call_cap: Count | None = None
-    token_cap: Count | None = None
-    price_in: Number | None = Field(None, ge=0)
-    price_out: Number | None = Field(None, ge=0)
-    money_cap: Number | None = Field(None, gt=0)
-
-    @field_validator("model")
-    @classmethod
-    def _resolve_file(cls, model: str, info: ValidationInfo) -> str:
-        return str(_resolved(model, info)) if model.lower().endswith(".gguf") else model
-
-    @property
-    def model_name(self) -> str:
-        """Without a file's folder, which may move."""
-        return Path(self.model).name if self.model.lower().endswith(".gguf") else self.model
-
-    @property
-    def is_priced(self) -> bool:
-        return self.price_in is not None and self.price_out is not None
-
-    @property
-    def reply_limits(self) -> str:
-        """The settings that decide whether a reply is cut off."""
-        return json.dumps([self.max_tokens, self.extra], sort_keys=True)
-
-
-class LLMTable(LLMEntry):
-    agents: LLMEntry | None = None
-    planner: LLMEntry | None = None
-
-
 class Weights(Table):
     final: Number = Field(default=0, ge=0)
     anytime: Number = Field(default=0, ge=0)
@@ -277,7 +226,7 @@ class Study(Table):
 
     def model_post_init(self, context: Source | None) -> None:
         self._source = context or Source()
-        self._folder = _folder(context)
+        self._folder = folder_of(context)
 
     @field_validator("history", mode="before")
     @classmethod
@@ -285,7 +234,7 @@ class Study(Table):
         if history is None:
             return None
         if isinstance(history, str | PathLike):
-            return _resolved(Path(history), info)
+            return resolved(Path(history), info)
         if (info.context and info.context.path) or (frame := as_frame(history)) is None:
             raise PydanticCustomError("history_type", "this is no history")
         return frame
@@ -351,12 +300,3 @@ class Study(Table):
                 settings |= {"base_url": None, "api_key_env": None}
             settings |= override.model_dump(exclude_unset=True)
         return LLMEntry.model_construct(**settings) if settings["model"] else None
-
-
-def _folder(source: Source | None) -> Path:
-    return source.path.absolute().parent if source and source.path else Path.cwd()
-
-
-def _resolved(path: str | Path, info: ValidationInfo) -> Path:
-    at_home = Path(path).parts[:1] == ("~",)
-    return Path(path).expanduser() if at_home else _folder(info.context) / path

@@ -5,8 +5,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from sparring.errors import InputError
+from sparring.study.llm import LLMEntry, LLMTable
 from sparring.study.reader import load_study
-from sparring.study.spec import LLMEntry, LLMTable, Study
+from sparring.study.spec import Study
 
 
 def read_study(
