@@ -14,6 +14,7 @@ from sparring.gp.fit import QUICK, FitSettings
 from sparring.llm.client import LLM
 from sparring.replicas.approximations.formula import Formula
 from sparring.simulators.protocol import State
+from sparring.study.goals import Goals
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 from sparring.study.spec import Design, Study
@@ -40,6 +41,8 @@ class Problem:
     """Guesses at what causes what, any of which may be wrong. Each honours `depends_on`."""
     start: tuple[Design, ...] = ()
     """Designs to try before an algorithm proposes any."""
+    goals: Goals | None = None
+    """Present if there are limits on outcomes, or several objectives."""
     formulas: tuple[Formula, ...] = ()
     """Approximations of the system, any of which may be wrong."""
     internals: tuple[str, ...] = ()
@@ -79,6 +82,8 @@ class BatchAlgorithm(ABC):
     """Whether it is so dear to race that it joins only when the study names it."""
     portable: ClassVar[bool] = True
     """Whether another machine can race it, with neither the journal nor the user's code."""
+    serves_goals: ClassVar[bool] = False
+    """Whether it can search with limits on outcomes, and for several objectives."""
     searches: ClassVar[bool] = True
     """Whether it tries new designs, rather than measuring those that were found."""
 
@@ -97,6 +102,15 @@ class BatchAlgorithm(ABC):
     def summary(cls, study: Study) -> str:
         """What the planner's model is told of it."""
         return (cls.__doc__ or "").partition("\n")[0]
+
+    @classmethod
+    def refusal(cls, problem: Problem) -> str | None:
+        """Its own objection, or the one that most algorithms share."""
+        if problem.goals and not cls.serves_goals:
+            return (
+                "it knows one objective and no limit on an outcome; use bo-outcomes, ga or random"
+            )
+        return cls.objection(problem)
 
     @abstractmethod
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:

@@ -9,6 +9,7 @@ from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.replica import ReplicaBO
 from sparring.algorithms.bayesian.trust import TrustRegionBO
 from sparring.algorithms.custom.adapter import adapter
+from sparring.algorithms.goals.search import OutcomeBO
 from sparring.algorithms.gradient.mtl import MultiTrajectory, ResidualMultiTrajectory
 from sparring.algorithms.gradient.otl import OnTrajectory, ResidualOnTrajectory
 from sparring.algorithms.gradient.otl_guided import GuidedOnTrajectory
@@ -28,6 +29,7 @@ ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
     "bo-trust": TrustRegionBO,
     "bo-graph": GraphBO,
     "bo-replica": ReplicaBO,
+    "bo-outcomes": OutcomeBO,
     "ga": GeneticAlgorithm,
     "pso": ParticleSwarm,
     "otl": OnTrajectory,

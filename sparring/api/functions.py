@@ -33,6 +33,7 @@ def optimize(
     start: Sequence[Table] = (),
     discovery: Literal["direct", "breadth-first"] | None = None,
     objective: Table | None = None,
+    objectives: Sequence[Table] = (),
     internals: Table | None = None,
     approximations: Sequence[Table] = (),
     simulator: Table | None = None,
@@ -155,15 +156,20 @@ def tell(
     id: int,
     value: float | Mapping[str, float] | None,
     *,
+    design: Table | None = None,
+    replace: bool = False,
     out: AnyPath | None = None,
 ) -> Result | None:
     """Record a trial's objective, a dict of it and any internals, or `None` for a failure.
 
-    The call that completes the budget returns the result.
+    `design` gives any inputs that were run at other values than were asked for, and `replace`
+    corrects a result that was told. The call that completes the budget returns the result.
     """
     from sparring.api.jobs import open_job, require_folder, whole
     from sparring.verbs import by_hand
 
     with open_job(study, out) as job:
-        concluded = by_hand.tell(require_folder(job), whole("id", id), value)
+        concluded = by_hand.tell(
+            require_folder(job), whole("id", id), value, design, replace=replace
+        )
     return Result._of(*concluded) if concluded else None

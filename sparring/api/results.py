@@ -55,6 +55,21 @@ class Result(_WithFindings):
         return result
 
     @property
+    def outcomes(self) -> dict[str, dict[str, Any]]:
+        """The `estimate` and `interval` of every objective and reported internal, at the design."""
+        return self._summary().get("outcomes", {})
+
+    @property
+    def feasible(self) -> bool | None:
+        """Whether the design meets the limits on outcomes; None if the study has none."""
+        return self._summary().get("feasible")
+
+    @property
+    def front(self) -> list[dict[str, Any]] | None:
+        """With several objectives, the `design` and `estimates` of each best trade-off."""
+        return self._summary().get("front")
+
+    @property
     def evaluations(self) -> "DataFrame":
         """The table that `sparring export` writes. It reads back as history. A failure is NaN."""
         from sparring.report.table import evaluations_frame
@@ -79,6 +94,10 @@ class Result(_WithFindings):
 
         findings = getattr(self, "_findings", None)
         return template("summary.html.jinja").render(answer=self, run=findings)
+
+    def _summary(self) -> dict[str, Any]:
+        run = getattr(self, "_findings", None)
+        return run.answer.summary(run.study.objective.name) if run and run.answer else {}
 
     def _run(self) -> "Findings":
         if not hasattr(self, "_findings"):

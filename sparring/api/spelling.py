@@ -6,6 +6,8 @@ _TRACEBACK = re.compile(r"(^Traceback \(most recent call last\):\n(?: .*\n)*.*)"
 
 _OF_COMMANDS = {
     r"^--device (\S+):": r'device="\1":',
+    r"^--design:": "design:",
+    r"--replace\b": "`replace=True`",
     r"(?<=\n  )--seed:": "seed:",
     r"(?<= )--(out|budget|schedule|seed|workers|replications)\b(?!-)": r"`\1=`",
     r", or --llm-model": "",

@@ -162,11 +162,15 @@ def tell(
     flags: Flags,
     trial: Annotated[int, Argument(metavar="ID", help="As `ask` gave it.")],
     value: Annotated[str, Argument(help="A number, `failed`, or a JSON object with internals.")],
+    design: Annotated[
+        str | None, Option(metavar="x=2.5", help="Inputs that were run at other values.")
+    ] = None,
+    replace: Annotated[bool, Option("--replace", help="Correct a result that was told.")] = False,
 ) -> Outcome:
     """Record the result of a design that was asked for."""
     from sparring.verbs import by_hand
 
-    if concluded := by_hand.tell(flags.job(), trial, _read_value(value)):
+    if concluded := by_hand.tell(flags.job(), trial, _read_value(value), design, replace=replace):
         return _answered(flags, *concluded)
     _next("ask", flags)
     return Outcome({"id": trial})
@@ -245,8 +249,8 @@ def _answered(flags: Flags, answer: "AnswerRecord", findings: "Findings") -> Out
     from sparring.cli.wording import answer_text
 
     _next("ui", flags)
-    fields = {"design", "estimate", "interval", "schedule", "spent"}
-    return Outcome(answer.model_dump(include=fields), answer_text(findings.study, answer))
+    study = findings.study
+    return Outcome(answer.summary(study.objective.name), answer_text(study, answer))
 
 
 def _next(command: str, flags: Flags, *arguments: str) -> None:

@@ -90,13 +90,17 @@ class Flags:
 
     @contextmanager
     def journal(self) -> Iterator[tuple["Study", "Journal"]]:
-        """For reading, which needs no lock and so works while a run goes on."""
-        from sparring.journal.folder import existing_journal, identity, refuse_changes
+        """For reading, which needs no lock and so works while a run goes on.
+
+        If the study file has changed since the last run, the study is the one that was run.
+        """
+        from sparring.journal.folder import changes_from, existing_journal, identity
+        from sparring.journal.studies import kept_study, rebuilt_study
 
         study, folder, _ = self.locate()
         with closing(existing_journal(folder)) as journal:
-            if not self.study.is_dir():
-                refuse_changes(journal, identity(study))
+            if not self.study.is_dir() and changes_from(journal, identity(study)):
+                study = kept_study(journal) or rebuilt_study(journal)
             yield study, journal
 
 

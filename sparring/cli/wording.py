@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sparring.formatting import assignments, estimate, number
+from sparring.study.space.constraints import limits_of
 from sparring.study.spec import Study
 
 if TYPE_CHECKING:
@@ -17,9 +18,19 @@ def answer_text(study: Study, answer: "AnswerRecord") -> str:
     else:
         basis = "repeats agree exactly" if low == high else "not confirmed by fresh runs"
     lines = [
-        f"Best design: {assignments(answer.design)}",
+        f"{'Nearest' if answer.feasible is False else 'Best'} design: {assignments(answer.design)}",
         f"{study.objective.name}: {estimate(answer.estimate, answer.interval, basis)}",
     ]
+    asked = {each.name for each in study.objectives}.union(
+        *(c.coefficients for c in limits_of(study))
+    )
+    for name, each in answer.outcomes.items():
+        if name in asked - {study.objective.name}:
+            lines.append(f"{name}: {estimate(each.estimate, each.interval, basis)}")
+    if answer.front:
+        lines.append(
+            f"It is a balanced one of {len(answer.front)} on the front; the report has all."
+        )
     if answer.history_best is not None:
         lines.append(_against_history(study, answer, answer.history_best))
     return "\n".join(lines)

@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from statistics import fmean, mean
+from typing import Any
 
+from sparring.journal.settings import Setting
 from sparring.simulators.protocol import Round, State
 from sparring.simulators.steady_state import warm_up
 from sparring.study.history import Row
@@ -39,6 +41,18 @@ class Entry:
     @property
     def is_probe(self) -> bool:
         return self.purpose == PROBE
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What an entry held before it was amended."""
+
+    entry: int
+    design: Design
+    results: list[dict[str, Any] | None]
+
+
+CORRECTIONS = Setting[list[Correction]]("corrections", list[Correction], [])
 
 
 def as_row(entry: Entry, study: Study) -> Row:

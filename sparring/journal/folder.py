@@ -73,28 +73,37 @@ def identity(study: Study) -> dict[str, Any]:
     }
 
 
-def refuse_changes(journal: Journal, facts: Mapping[str, Any]) -> bool:
-    """Whether the facts differ from the journal's, which is refused if it has results to lose."""
+def changes_from(journal: Journal, facts: Mapping[str, Any]) -> dict[str, str]:
+    """A line for each of the facts that differs from the journal's."""
     bound = journal.get(IDENTITY)
-    changes = "".join(
-        f"\n  {name}: was {bound[name]}, is now {fact}"
+    return {
+        name: f"\n  {name}: was {bound[name]}, is now {fact}"
         for name, fact in facts.items()
         if bound.get(name, fact) != fact
-    )
-    if changes and journal.has_success():
-        raise InputError(
-            f"{journal.folder} holds evaluations of a study that has since changed:{changes}\n"
-            "Undo the change to go on with it, or start a new run in another folder with --out."
-        )
-    return bool(changes)
+    }
 
 
-def bind(journal: Journal, facts: Mapping[str, Any]) -> bool:
-    """Hold a journal to the facts. Before any success a change starts it afresh, and voids IDs."""
-    voided = False
-    if refuse_changes(journal, facts):
-        voided = bool(journal.entries())
-        journal.forget_queries()
-        journal.forget_records()
-    journal.put(IDENTITY, journal.get(IDENTITY) | dict(facts))
-    return voided
+def bind(journal: Journal, facts: Mapping[str, Any]) -> str | None:
+    """Hold a journal to the facts. If they have changed, it says what follows from that.
+
+    Before any success a change starts it afresh. After, only the space of designs may change.
+    """
+    changes, note = changes_from(journal, facts), None
+    lines = "".join(changes.values())
+    with journal.transaction():
+        if changes and not journal.has_success():
+            note = VOIDED if journal.entries() else None
+            journal.forget_queries()
+            journal.forget_records()
+        elif not all(name.startswith(("inputs.", "constraints")) for name in changes):
+            raise InputError(
+                f"{journal.folder} holds evaluations of a study that has since changed:{lines}\n"
+                "Undo the change to go on with it, or start a new run in another folder with "
+                "--out. To keep its results there, write them out with `sparring export`, adapt "
+                "that file's columns, and name it as the `history`."
+            )
+        elif changes:
+            note = f"The study has changed:{lines}\nIts paid results now count as history does."
+            journal.forget_records("replicas", "race", "answer")
+        journal.put(IDENTITY, journal.get(IDENTITY) | dict(facts))
+    return note

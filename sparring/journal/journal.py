@@ -10,10 +10,11 @@ from uuid import uuid4
 
 from sparring.errors import InputError, Interrupted
 from sparring.journal.database import Database
-from sparring.journal.entries import Entry
+from sparring.journal.entries import CORRECTIONS, Correction, Entry
 from sparring.journal.settings import RUN, SKELETONS, Setting, T
 from sparring.llm.replies import Reply
 from sparring.simulators.protocol import Round
+from sparring.study.spec import Design
 
 if TYPE_CHECKING:  # Records import torch, which the light commands do without.
     from sparring.journal.records import Record
@@ -112,6 +113,16 @@ class Journal:
         entry.rounds.append(round_)
         entry.cost = cost
 
+    def amend(self, entry: Entry, design: Design) -> None:
+        """Make an entry pending, with this design. What it held is kept among the corrections."""
+        earlier = Correction(entry.id, entry.design, [paid.state for paid in entry.rounds])
+        with self.transaction() as db:
+            self.put(CORRECTIONS, [*self.get(CORRECTIONS), earlier])
+            db.execute("DELETE FROM rounds WHERE query = ?", (entry.id,))
+            db.execute("UPDATE queries SET design = ? WHERE id = ?", (json.dumps(design), entry.id))
+            self.forget_records("answer")
+        entry.design, entry.rounds = design, []
+
     def reply(self, key: str) -> Reply | None:
         return self.replies(key).get(key)
 
@@ -189,14 +200,16 @@ class Journal:
             db.execute("DELETE FROM queries")
             db.execute(
                 "DELETE FROM settings "
-                "WHERE name IN ('plan', 'run', 'shown', 'streak', 'longest streak')"
+                "WHERE name IN ('plan', 'run', 'shown', 'corrections', 'streak', 'longest streak')"
             )
             self._name_run()
 
-    def forget_records(self) -> None:
+    def forget_records(self, *kinds: str) -> None:
+        """Of these kinds, or else of all. The skeletons go with the replicas."""
         with self.transaction() as db:
-            db.execute("DELETE FROM records")
-            self.put(SKELETONS, [])
+            db.executemany("DELETE FROM records WHERE kind GLOB ?", zip(kinds or "*"))
+            if not kinds or "replicas" in kinds:
+                self.put(SKELETONS, [])
 
     def _stored(self, name: str) -> Any:
         rows = self._read("SELECT value FROM settings WHERE name = ?", name)

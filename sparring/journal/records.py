@@ -139,6 +139,18 @@ class RaceRecord(Record):
     band: Band
 
 
+class OutcomeRecord(Part):
+    estimate: float
+    interval: tuple[float, float]
+
+
+class FrontPoint(Part):
+    design: Design
+    estimates: dict[str, float]
+    margins: dict[str, float]
+    """Half the widths of their 95% intervals."""
+
+
 class AnswerRecord(Record):
     kind = "answer"
     design: Design
@@ -152,6 +164,22 @@ class AnswerRecord(Record):
     notes: list[str] = []
     """What the estimate alone would hide: shocks, wild values, or long runs that differ."""
     approximations: list[ApproximationRecord] = []
+    outcomes: dict[str, OutcomeRecord] = {}
+    feasible: bool | None = None
+    """Present if there is a limit on an outcome."""
+    front: list[FrontPoint] | None = None
+    """Present if there are several objectives."""
+
+    def summary(self, objective: str) -> dict[str, Any]:
+        """As plain data, under the names that are promised to programs."""
+        fields = self.model_dump(include={"design", "estimate", "interval", "schedule", "spent"})
+        own = {objective: OutcomeRecord(estimate=self.estimate, interval=self.interval)}
+        fields["outcomes"] = {k: each.model_dump() for k, each in (own | self.outcomes).items()}
+        if self.feasible is not None:
+            fields["feasible"] = self.feasible
+        if self.front is not None:
+            fields["front"] = [point.model_dump(exclude={"margins"}) for point in self.front]
+        return fields
 
 
 class ComparedSchedule(Part):

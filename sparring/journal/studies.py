@@ -16,6 +16,10 @@ STUDY = Setting[dict[str, Any]]("study", dict, {})
 def keep_study(journal: Journal, study: Study) -> None:
     """Of `[llm]`, only models, prices and caps are kept, since a folder may be shared."""
     content = study.model_dump(mode="json", exclude={"llm"}, exclude_defaults=True)
+    if study.objectives:
+        content.pop("objective", None)
+        for each in study.objectives[1:]:
+            del content["internals"][each.name]
     if study.llm:
         content["llm"] = _fields(study.llm, *MEASURES) | {
             role: _fields(entry, "model", "price_in", "price_out")

@@ -8,7 +8,7 @@ from sparring.algorithms.protocol import Problem
 from sparring.errors import InputError
 from sparring.journal.caps import Meter
 from sparring.journal.code import algorithm_digests
-from sparring.journal.folder import ADVICE, AGENTS, RULES, SEED, VOIDED, bind
+from sparring.journal.folder import ADVICE, AGENTS, RULES, SEED, bind
 from sparring.journal.journal import Journal
 from sparring.journal.plan import PLAN, Plan
 from sparring.journal.records import AdviceRecord, AnswerRecord, RaceRecord, ReplicasRecord
@@ -27,7 +27,7 @@ from sparring.pipeline.events import (
 from sparring.pipeline.evidence import Evidence, fingerprint
 from sparring.pipeline.problems import check_own_algorithms, real_problem, rescaled
 from sparring.pipeline.real_run import RealRun
-from sparring.pipeline.spending.budget import spend
+from sparring.pipeline.spending.budget import move_infeasible, spend
 from sparring.pipeline.spending.evaluator import forget_failures, require_success
 from sparring.pipeline.spending.forecast import Forecast
 from sparring.pipeline.spending.system import System
@@ -96,7 +96,9 @@ class Driver:
             racing.check_race(self.study, run.problem)
             if self.plan_pilot(run) and self.spend(run, "Pilot"):
                 return self.answer(run, early=True)
-            if fitting.can_fit(run.evidence):
+            if run.problem.goals:
+                self.consult(run.evidence)
+            elif fitting.can_fit(run.evidence):
                 self.replicas()
                 self.schedule()
                 self.listen(Committed(milestone=True))
@@ -171,7 +173,9 @@ class Driver:
         """Stage three."""
         run = self.resume(schedule)
         self.announce_agents(self.study.budget - run.paid)
-        if not (schedule or run.plan.shares or self.journal.latest(RaceRecord)):
+        if not (
+            schedule or run.plan.shares or run.problem.goals or self.journal.latest(RaceRecord)
+        ):
             raise InputError(
                 f"{self.journal.folder} has no schedule yet. Race for one with `sparring schedule` "
                 "(after `sparring replicas`), name one with --schedule, or use `sparring run` for "
@@ -188,6 +192,7 @@ class Driver:
             if system.workers > 1 and not system.cluster:
                 check_workers(system.simulator, system.given)
             forget_failures(self.journal, self.listen)
+            move_infeasible(self.journal, self.space)
         if schedule is not None:
             parsed = rescaled(schedule, self.study.budget, self.problem())
             if "bo-graph" in dict(parsed.phases) and not self.journal.get(SKELETONS):
@@ -203,8 +208,8 @@ class Driver:
         """Refuse a simulator that cannot be opened, and hold the journal to its agents' model."""
         if self.system.simulator is self.system.society or self.system.gateway:
             model = self.system.model
-            if bind(self.journal, {AGENTS: Path(model).name if model else RULES}):
-                self.listen(Note(VOIDED, warning=True))
+            if change := bind(self.journal, {AGENTS: Path(model).name if model else RULES}):
+                self.listen(Note(change, warning=True))
 
     def announce_agents(self, rounds: int) -> None:
         if self.system.gateway:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import cast
 
@@ -11,7 +12,9 @@ import torch
 from sparring.algorithms.archive import Purpose, Query, QueryResult
 from sparring.journal.entries import Entry, as_row, evaluations, steps
 from sparring.replicas.data import Transitions
+from sparring.simulators.protocol import State
 from sparring.simulators.states import numbers
+from sparring.study.designs import has_place
 from sparring.study.history import Row
 from sparring.study.limits import MAX_REAL
 from sparring.study.space.cube import Space
@@ -29,7 +32,8 @@ class Evidence:
 
     @property
     def rows(self) -> list[Row]:
-        return self.history + evaluations(self.entries, self.study)
+        paid = evaluations(self.entries, self.study)
+        return self.history + [row for row in paid if has_place(row.design, self.study)]
 
     @property
     def evaluations(self) -> int:
@@ -39,7 +43,7 @@ class Evidence:
     @property
     def rounds(self) -> int:
         """How many rounds of a chain succeeded."""
-        return sum(1 for _ in steps(self.entries)) if self.study.chain else 0
+        return sum(1 for _ in _placed_steps(self.entries, self.study)) if self.study.chain else 0
 
     @property
     def fingerprint(self) -> str:
@@ -89,9 +93,9 @@ def as_result(entry: Entry, study: Study, space: Space) -> QueryResult:
 
 def transitions(entries: list[Entry], study: Study, space: Space) -> Transitions:
     """The successful rounds of a chain, over the numbers that all its states have."""
-    designs = {entry.id: space.encode(entry.design) for entry in entries}
     rounds = [
-        (entry, numbers(before or {}), numbers(after)) for entry, before, after in steps(entries)
+        (entry, numbers(before or {}), numbers(after))
+        for entry, before, after in _placed_steps(entries, study)
     ]
     names = tuple(name for name in rounds[0][2] if all(name in after for *_, after in rounds))
 
@@ -100,6 +104,13 @@ def transitions(entries: list[Entry], study: Study, space: Space) -> Transitions
         return torch.tensor(rows, dtype=torch.float64, device=space.device)
 
     before, after = table([state for _, state, _ in rounds]), table([state for *_, state in rounds])
-    x = torch.stack([designs[entry.id] for entry, *_ in rounds])
+    x = space.encode_all([entry.design for entry, *_ in rounds])
     y = study.objective.sign * after[:, names.index(study.objective.name)]
     return Transitions(x, before, after, y, names)
+
+
+def _placed_steps(
+    entries: list[Entry], study: Study
+) -> Iterator[tuple[Entry, State | None, State]]:
+    placed = {entry.id for entry in entries if has_place(entry.design, study)}
+    return (step for step in steps(entries) if step[0].id in placed)

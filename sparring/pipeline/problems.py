@@ -19,6 +19,7 @@ from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.schedule import Schedule
 from sparring.simulators.loading import Cost, load_cost
 from sparring.simulators.protocol import State
+from sparring.study.goals import Goals
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 from sparring.study.spec import Study
@@ -46,6 +47,7 @@ def real_problem(
         coupled=coupled,
         skeletons=skeletons or (Skeleton.declared(study).completed(),),
         start=(*study.start, *advice.designs),
+        goals=Goals.of(study),
         formulas=tuple(Formula(approximation, space) for approximation in approximations),
         internals=tuple(study.internals),
         guide=CostGradient(study, space) if has_cost else None,
@@ -56,6 +58,11 @@ def real_problem(
 
 def raced_problem(problem: Problem, ensemble: Ensemble, entries: list[Entry]) -> Problem:
     """Replicas that were fitted to whole evaluations offer no single rounds."""
+    if problem.goals:
+        raise InputError(
+            "Schedules are raced on one objective with no limit on an outcome. For this study, "
+            "`sparring run` needs no race, and `sparring compare --on simulator` compares them."
+        )
     if isinstance(problem.guide, CostGradient) and (rounds := [*steps(entries)]):
         problem = replace(problem, guide=replace(problem.guide, stand_in=rounds[-1][-1]))
     chain, shocks = ensemble.has_state, bool(ensemble.model.strikes)
@@ -77,7 +84,7 @@ def rescaled(schedule: Schedule | str, budget: int, problem: Problem) -> Schedul
         return Schedule.parse(schedule, budget, problem)
     for name, _ in schedule.phases:
         found = algorithms(problem).get(name)
-        if fault := found.objection(problem) if found else "the study has no such algorithm":
+        if fault := found.refusal(problem) if found else "the study has no such algorithm":
             raise InputError(f"schedule {schedule}: {name} cannot serve this study: {fault}")
     return Schedule.of(schedule.phases, budget)
 

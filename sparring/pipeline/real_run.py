@@ -8,6 +8,7 @@ from operator import attrgetter
 from typing import Self
 
 from sparring.algorithms.archive import Archive
+from sparring.algorithms.goals.decision import GoalConfirmation
 from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
@@ -18,6 +19,9 @@ from sparring.pipeline.evidence import Evidence, as_query, as_result
 from sparring.schedules.loop import Loop
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
+from sparring.study.designs import has_place, is_feasible
+
+SEARCHING = ("start", "search", "recheck")
 
 
 class RealRun:
@@ -29,13 +33,15 @@ class RealRun:
     _loop: Loop
     _phase: int
     _told: int
-    _probes: list[int]
-    """Their IDs. They take from the budget, but repeat what is known, so no algorithm sees them."""
+    _unseen: list[int]
+    """The IDs of entries that take from the budget, but that no algorithm sees: probes, which
+    repeat what is known, and asks whose designs have no place in a study that has changed."""
 
     def __init__(self, problem: Problem, evidence: Evidence, plan: Plan, seed: int) -> None:
         self.problem, self.evidence, self.plan, self.seed = problem, evidence, plan, seed
         self.entries = evidence.entries
-        self._probes = [entry.id for entry in self.entries if entry.is_probe]
+        lost = {each.leader for each in self.entries if not has_place(each.design, evidence.study)}
+        self._unseen = [each.id for each in self.entries if each.is_probe or each.leader in lost]
         self._replay()
 
     @property
@@ -66,6 +72,10 @@ class RealRun:
             elif entries[0].purpose == "estimate" and any(e.purpose != "estimate" for e in batch):
                 break  # The winner is not chosen before the results that could change it.
             else:
+                if entries[0].purpose == "estimate" and any(
+                    e.purpose in SEARCHING for e in self.pending
+                ):
+                    entries[0].purpose = "select"  # The same by hand, where nobody is kept waiting.
                 batch += entries
                 self.entries += entries
                 self.pending += entries
@@ -80,7 +90,7 @@ class RealRun:
         probe.phase, probe.algorithm, probe.purpose = last.phase, last.algorithm, PROBE
         self.entries.append(probe)
         self.pending.append(probe)
-        self._probes.append(position)
+        self._unseen.append(position)
         return probe
 
     def absorb(self) -> None:
@@ -113,22 +123,31 @@ class RealRun:
 
     def _tell(self, entries: list[Entry]) -> None:
         self._told += len(entries)
-        if entries[0].is_probe:
-            self.archive.spent += entries[0].cost
+        if entries[0].id in self._unseen:
+            self.archive.spent += sum(entry.cost for entry in entries)
         else:
             study, space = self.evidence.study, self.problem.space
             self._loop.tell([as_result(self._as_asked(entry), study, space) for entry in entries])
 
     def _as_asked(self, entry: Entry) -> Entry:
         """The entry with its start as a position among the archive's results."""
-        if entry.start is None:
-            return entry
-        return replace(entry, start=entry.start - bisect(self._probes, entry.start))
+        if not has_place(
+            entry.design, self.evidence.study
+        ):  # While it is pending, it holds budget.
+            space = self.problem.space
+            entry = replace(
+                entry, design=space.decode(space.sobol(1, entry.seed)[0]), purpose="search"
+            )
+        if entry.purpose == "estimate" and not is_feasible(entry.design, self.evidence.study):
+            entry = replace(entry, purpose="select")  # It measured what can be no answer.
+        if entry.start is None or entry.start in self._unseen:
+            return replace(entry, start=None)
+        return replace(entry, start=entry.start - bisect(self._unseen, entry.start))
 
     def _entry_id(self, position: int) -> int:
         """The entry that is at this position among the archive's results."""
-        for probe in self._probes:
-            position += probe <= position
+        for unseen in self._unseen:
+            position += unseen <= position
         return position
 
     def _waiting(self, batch: list[Entry]) -> bool:
@@ -156,7 +175,8 @@ class RealRun:
         if name == PILOT:
             self._loop.begin(partial(Pilot, until=until, seed=derive(self.seed, PILOT)))
         elif name == CONFIRMATION:
-            self._loop.begin(partial(Confirmation, budget=until))
+            kind = GoalConfirmation if self.problem.goals else Confirmation
+            self._loop.begin(partial(kind, budget=until))
         else:
             self._loop.begin(algorithm(name))
 

@@ -16,6 +16,7 @@ from sparring.gp.shocks import Shocks
 from sparring.journal.entries import as_row
 from sparring.report.findings import Findings
 from sparring.report.response import Internal, Response
+from sparring.study.designs import has_place
 from sparring.study.history import Row
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.constraints import constraints_of
@@ -76,9 +77,11 @@ class Effects:
 def estimate_effects(findings: Findings) -> Effects | None:
     """None if the successful rows are too few, or all have one value."""
     study, space = findings.study, Space(findings.study)
-    rows = _succeeded(findings.history + findings.evaluations)
+    rows = _succeeded(findings.history + findings.evaluations, study)
     if not (settled := len(rows) >= LEAST_ROWS or not study.chain):
-        rows = _succeeded([as_row(entry, study) for entry in findings.entries if entry.finished])
+        rows = _succeeded(
+            [as_row(entry, study) for entry in findings.entries if entry.finished], study
+        )
     if len(rows) < LEAST_ROWS or not (best := findings.best(rows)):
         return None
     design = findings.design or best.design
@@ -107,8 +110,8 @@ def estimate_effects(findings: Findings) -> Effects | None:
     return Effects(design, effects, tied, untried, len(rows), sum(wild), settled, float(r2))
 
 
-def _succeeded(rows: Sequence[Row]) -> list[Row]:
-    return [row for row in rows if row.value is not None]
+def _succeeded(rows: Sequence[Row], study: Study) -> list[Row]:
+    return [row for row in rows if row.value is not None and has_place(row.design, study)]
 
 
 def _wild(rows: Sequence[Row], space: Space) -> list[bool]:
@@ -155,6 +158,9 @@ def _feasible_settings(study: Study, design: Design, name: str) -> list[Any]:
 def _settings(entry: Range | Choice, own: Any) -> list[Any]:
     if isinstance(entry, Choice):
         return [*entry.choices]
+    if entry.step:
+        steps = np.linspace(0, entry.steps, SETTINGS).round().astype(int).tolist()
+        return sorted({own, *map(entry.after, steps)})
     spread = (np.geomspace if entry.log else np.linspace)(entry.low, entry.high, SETTINGS)
     return sorted({own, *(spread.round().astype(int) if entry.integer else spread).tolist()})
 

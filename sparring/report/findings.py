@@ -22,6 +22,7 @@ from sparring.journal.records import (
 )
 from sparring.journal.settings import IDENTITY
 from sparring.journal.usage import Tally, Usage
+from sparring.study.designs import has_place
 from sparring.study.history import Row, read_history
 from sparring.study.spec import Design, Study
 
@@ -115,6 +116,7 @@ class Findings:
     def best(self, rows: Sequence[Row]) -> Row | None:
         sign = self.study.objective.sign
         scored = [row for row in rows if row.value is not None]
+        scored = [row for row in scored if has_place(row.design, self.study)]
         return min(scored, key=lambda row: sign * (row.value or 0), default=None)
 
     @cached_property
@@ -125,7 +127,7 @@ class Findings:
         if row := self.best(self.evaluations):
             return row.design
         visited = [e.design for e in self.entries if any(paid.state for paid in e.rounds)]
-        return visited[-1] if visited else None
+        return visited[-1] if visited and has_place(visited[-1], self.study) else None
 
     @cached_property
     def followed(self) -> list[RaceRecord]:

@@ -8,6 +8,7 @@ from sparring.journal.journal import Journal
 from sparring.report.drawing import as_svg, house_style, looks
 from sparring.report.effects import estimate_effects
 from sparring.report.findings import Findings
+from sparring.report.front import draw_front
 from sparring.report.panels import MOST_PANELS, draw_effects
 from sparring.report.progress import draw_progress
 from sparring.report.replicas import MOST_EDGES, draw_predictions, draw_skeletons, votes
@@ -44,6 +45,7 @@ def render(findings: Findings) -> str:
     with house_style():
         figures = {
             "progress": draw_progress(findings, palette),
+            "front": draw_front(findings),
             "effects": effects and draw_effects(effects, study),
             "skeletons": fit and draw_skeletons(fit),
             "predictions": fit and draw_predictions(fit, study.objective.name),

@@ -6,9 +6,11 @@ from dataclasses import replace
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.candidates import SAME
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.seeds import derive
+
+NEAR = 0.02
+"""By hand, a first design may be run a little off, and has been tried all the same."""
 
 
 class Loop:
@@ -65,6 +67,7 @@ class Loop:
         if left:
             asked = (*(result.query for result in self.archive.results), *pending)
             for design in (query.design[0] for query in asked if query.purpose == "start"):
-                same = [at for at, each in enumerate(left) if (each - design).abs().max() < SAME]
-                left = [each for at, each in enumerate(left) if at not in same[:1]]
+                gaps = [float((each - design).abs().max()) for each in left]
+                if gaps and min(gaps) < NEAR:
+                    del left[gaps.index(min(gaps))]
         return left

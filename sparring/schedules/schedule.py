@@ -68,6 +68,8 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
     A chain is `regular` if replicas can predict its next round. Then slopes along one trajectory
     can be trusted, and they cost far fewer rounds than whole evaluations do.
     """
+    if problem.goals:
+        return Schedule.of([("bo-outcomes", 1)], budget)
     sloped = regular and not any(problem.space.levels)
     if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):
         return Schedule.of([("otl-lookahead", 1)], budget)
@@ -81,7 +83,7 @@ def _algorithm(name: str, problem: Problem) -> str:
         near = difflib.get_close_matches(name, known, n=1)
         hint = f"did you mean {near[0]}? " if near else ""
         raise ValueError(f"no algorithm is called {name!r}; {hint}There are {', '.join(known)}")
-    if objection := known[name].objection(problem):
+    if objection := known[name].refusal(problem):
         raise ValueError(f"{name} cannot serve this study: {objection}")
     return name
 

@@ -23,8 +23,7 @@ def check_study(study: Study) -> None:
     if not study.searched:
         problem = "every input is a constant. Give one a range or several choices to search."
         raise study.error(("inputs",), problem)
-    if study.constraints:
-        _check_constraints(study)
+    _check_constraints(study)
     _check_knowledge(study)
 
 
@@ -109,11 +108,11 @@ def _check_llm(study: Study) -> None:
 
 
 def _check_constraints(study: Study) -> None:
-    constraints = constraints_of(study)
-    # SciPy is slow to import, and most studies have no constraints.
-    from sparring.study.space.polytope import check_satisfiable
+    if constraints := constraints_of(study):
+        # SciPy is slow to import, and most studies have no constraints.
+        from sparring.study.space.polytope import check_satisfiable
 
-    check_satisfiable(study, constraints)
+        check_satisfiable(study, constraints)
 
 
 def _check_knowledge(study: Study) -> None:

@@ -33,18 +33,55 @@ def checked_design(given: Any, study: Study) -> Design:
 
 def feasible_design(values: Mapping[str, object], study: Study) -> Design:
     """A feasible design, constants included, or else a `ValueError`."""
-    for name in values.keys() - study.inputs.keys():
-        raise ValueError(f"{shown(name)} is not an input. {suggestion(name, study.inputs)}")
+    _check_names(values, study)
     if missing := [name for name in study.searched if name not in values]:
         raise ValueError(f"there is no value for {listed(missing)}. Add one for each.")
     design = {
         name: _checked(name, values.get(name, entry.constant), entry)
         for name, entry in study.inputs.items()
     }
-    for source, constraint in zip(study.constraints, constraints_of(study), strict=True):
+    for constraint in constraints_of(study):
         if not constraint.nearly_met(design):
+            source = study.constraints[constraint.index]
             raise ValueError(f"it breaks the constraint {shown(source)}. Change a value.")
     return design
+
+
+def is_feasible(design: Design, study: Study) -> bool:
+    try:
+        return bool(feasible_design(design, study))
+    except ValueError:
+        return False
+
+
+def has_place(design: Design, study: Study) -> bool:
+    """Whether models can learn from a design of an earlier study, be it out of bounds or not."""
+
+    def fits(value: Any, entry: Range | Choice) -> bool:
+        if isinstance(entry, Choice):
+            return value in entry.choices
+        if entry.is_constant or type(value) not in (int, float):
+            return value == entry.constant is not None
+        return not (entry.integer and value % 1) and not (entry.log and value <= 0)
+
+    return all(fits(design[name], entry) for name, entry in study.inputs.items())
+
+
+def as_it_was_run(asked: Design, changes: str | Mapping[str, Any], study: Study) -> Design:
+    """The design with some inputs changed. Like a row of history, it may be out of bounds."""
+    try:
+        given = _cells(changes, study) if isinstance(changes, str) else dict(changes)
+        values = _settings({name: str(value) for name, value in given.items()}, study)
+        _check_names(values, study)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"--design: {error}") from None
+    return asked | values
+
+
+def _check_names(values: Mapping[str, object], study: Study) -> None:
+    if unknown := [name for name in values if name not in study.inputs]:
+        remedy = suggestion(str(unknown[0]), study.inputs)
+        raise ValueError(f"{shown(unknown[0])} is not an input. {remedy}")
 
 
 def _checked(name: str, value: object, entry: Range | Choice) -> Any:
@@ -58,7 +95,14 @@ def _checked(name: str, value: object, entry: Range | Choice) -> Any:
         raise ValueError(f"{name}={value:.12g}: give a value from {entry.low} to {entry.high}.")
     if entry.integer and value % 1:
         raise ValueError(f"{name}={value}: give a whole number.")
-    return int(value) if entry.integer else float(value)
+    if not entry.step:
+        return int(value) if entry.integer else float(value)
+    nearest = entry.after(min(round((value - entry.low) / entry.step), entry.steps))
+    if abs(nearest - value) > 1e-9 * entry.step:
+        raise ValueError(
+            f"{name}={value}: give a value in steps of {entry.step}, such as {nearest}."
+        )
+    return nearest
 
 
 def _cells(text: str, study: Study) -> dict[str, str]:

@@ -10,11 +10,12 @@ from pydantic import ValidationError
 
 from sparring.errors import InputError
 from sparring.study.checks import check_study
-from sparring.study.limits import MAX_STUDY_BYTES
+from sparring.study.limits import MAX_OBJECTIVES, MAX_STUDY_BYTES
 from sparring.study.refusals import explain
 from sparring.study.source import Source
-from sparring.study.spec import Study
+from sparring.study.spec import Internal, Study
 from sparring.study.text import decoded, read_bytes
+from sparring.study.wording import shown
 
 
 def load_study(path: Path) -> Study:
@@ -46,8 +47,28 @@ def validated(data: Mapping[str, Any], source: Source) -> Study:
         study = Study.model_validate({**defaults, **data}, context=source)
     except ValidationError as error:
         raise source.error(*explain(error, in_file=source.path is not None)) from None
+    if study.objectives:
+        study = _with_objectives(study)
     check_study(study)
     return study
+
+
+def _with_objectives(study: Study) -> Study:
+    """All that reads, stores or shows results then treats the further objectives as internals."""
+    first, *others = study.objectives
+    if "objective" in study.model_fields_set:
+        raise study.error(("objective",), "there is a list of objectives too. Keep one of the two.")
+    if not 1 <= len(others) < MAX_OBJECTIVES:
+        problem = f"this takes 2 to {MAX_OBJECTIVES} objectives. Give one alone as `[objective]`."
+        raise study.error(("objectives",), problem)
+    names = [*study.inputs, *study.internals]
+    for index, each in enumerate(study.objectives):
+        if each.name in names:
+            problem = f"{shown(each.name)} is already a name in the study. Rename one."
+            raise study.error(("objectives", index, "name"), problem)
+        names.append(each.name)
+    further = {o.name: Internal(description=o.description, depends_on=o.depends_on) for o in others}
+    return study.model_copy(update={"objective": first, "internals": further | study.internals})
 
 
 def _syntax_error(path: Path, text: str, message: str) -> InputError:

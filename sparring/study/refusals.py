@@ -24,6 +24,7 @@ _TABLES: dict[str | int, type[Table]] = {
     "llm": LLMTable,
     "race": spec.RaceTable,
     "approximations": spec.Approximation,
+    "objectives": spec.OneOfSeveral,
 }
 
 _EXAMPLES: dict[str | int, _Wording] = {
@@ -61,6 +62,10 @@ _LISTS: dict[str | int, _Wording] = {
     "start": _Wording(
         "this must be a list of designs. Write start = [{ x = 0.5 }].",
         'this must be a list of designs. Write start=[{"x": 0.5}].',
+    ),
+    "objectives": _Wording(
+        "each is a table. Write [[objectives]], in two pairs of brackets, above its keys.",
+        'this must be a list of dicts. Write objectives=[{"name": "cost"}, {"name": "wait"}].',
     ),
     "approximations": _Wording(
         "each is a table. Write [[approximations]], in two pairs of brackets, above its keys.",
@@ -145,6 +150,8 @@ def _not_a_table(key: Key) -> _Wording:
 
 def _unknown_key(key: Key) -> str | _Wording:
     word, known = str(key[-1]), _known_keys(key[:-1])
+    if word == "ordered" and word in known:
+        return "this goes with choices, and a range is in order already. Remove it."
     if word in known:
         return "this does not go with choices. Give either choices, or low and high."
     if word in ("api_key", "key", "token"):
@@ -167,7 +174,7 @@ def _known_keys(table: Key) -> list[str]:
         case ():
             return [*spec.Study.model_fields]
         case ("inputs", _):
-            return [*spec.Range.model_fields, "choices"]
+            return [*spec.Range.model_fields, "choices", "ordered"]
         case ("approximations", _, "constants", _):
             return [*spec.Constant.model_fields]
         case ("race", "weights"):

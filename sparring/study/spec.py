@@ -44,6 +44,7 @@ from sparring.study.values import (
     Option,
     Preferences,
     Target,
+    exact,
 )
 from sparring.study.wording import shown
 
@@ -68,11 +69,17 @@ class Objective(Table):
         return 1 if self.goal == "minimize" else -1
 
 
+class OneOfSeveral(Objective):
+    name: Name
+    threshold: Number | None = None
+
+
 class Range(Table):
     low: Bound
     high: Bound
     integer: StrictBool = False
     log: StrictBool = False
+    step: Bound | None = Field(None, gt=0)
     description: StrictStr = ""
 
     @model_validator(mode="after")
@@ -89,7 +96,37 @@ class Range(Table):
             raise ValueError(
                 f"integers end at ±{MAX_INTEGER:,}. Narrow the range, or drop integer."
             )
+        if self.step is not None:
+            self._check_step(self.step)
         return self
+
+    def _check_step(self, step: float) -> None:
+        if self.log:
+            raise ValueError("steps are even, and a log scale is not. Keep one of step and log.")
+        if self.integer and step % 1:
+            raise ValueError(
+                f"an integer needs a whole step, not {step}. Round it, or drop integer."
+            )
+        if not (self.is_constant or 1 <= self.steps <= MAX_INTEGER):
+            raise ValueError(
+                f"from {self.low} to {self.high}, a step of {step} must fit from once to "
+                f"{MAX_INTEGER:,} times. Change the step."
+            )
+
+    @property
+    def steps(self) -> int:
+        """How many steps fit from `low` to `high`."""
+        return (exact(self.high) - exact(self.low)) // exact(self.step or 1)
+
+    @property
+    def counted(self) -> "Range":
+        """With a step, the integer that counts the steps from `low`. Without, the range itself."""
+        return Range(low=0, high=self.steps, integer=True) if self.step else self
+
+    def after(self, steps: int) -> float:
+        """The value so many steps above `low`, as it would be written."""
+        value = exact(self.low) + steps * exact(self.step or 1)
+        return int(value) if self.integer else float(value)
 
     @property
     def is_constant(self) -> bool:
@@ -105,6 +142,7 @@ class Range(Table):
 
 class Choice(Table):
     choices: tuple[Option, ...] = Field(min_length=1, max_length=MAX_CHOICES)
+    ordered: StrictBool = False
     description: StrictStr = ""
 
     @field_validator("choices")
@@ -212,6 +250,8 @@ class Study(Table):
     start: tuple[dict[Name, Option], ...] = ()
     discovery: Literal["direct", "breadth-first"] = "direct"
     objective: Objective = Objective()
+    objectives: tuple[OneOfSeveral, ...] = ()
+    """The first is also the `objective`, and the others are also `internals`."""
     inputs: dict[Name, Input] = Field(min_length=1, max_length=MAX_INPUTS)
     internals: dict[Name, Internal] = Field({}, max_length=MAX_INTERNALS)
     approximations: tuple[Approximation, ...] = ()

@@ -4,6 +4,7 @@ import json
 import math
 import numbers
 import re
+from fractions import Fraction
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
@@ -12,6 +13,11 @@ from pydantic_core import PydanticCustomError
 
 from sparring.study.limits import MAX_BUDGET, MAX_REAL, MIN_REAL
 from sparring.study.wording import shown
+
+
+def exact(number: float) -> Fraction:
+    """A number as it is written, so that 0.1 is one tenth."""
+    return Fraction(str(number))
 
 
 def _number(value: object) -> float:

@@ -175,6 +175,14 @@ def _answer_metrics(answer: AnswerRecord | None) -> dict[str, dict[int, float]]:
         return {}
     low, high = answer.interval
     figures = {"estimate": answer.estimate, "interval_low": low, "interval_high": high}
+    for name, outcome in answer.outcomes.items():
+        key = (
+            "outcomes/" + re.sub(r"[^\w -]", "_", name, flags=re.ASCII)[:200]
+        )  # All that MLflow takes.
+        ends = dict(zip((f"{key}/low", f"{key}/high"), outcome.interval, strict=True))
+        figures |= {f"{key}/estimate": outcome.estimate} | ends
+    if answer.feasible is not None:
+        figures["feasible"] = float(answer.feasible)
     return {
         name: {answer.spent: value} for name, value in (figures | {"spent": answer.spent}).items()
     }

@@ -15,7 +15,8 @@ from sparring.journal.streaks import Streak
 from sparring.pipeline.events import Note
 from sparring.simulators.outputs import checked, failed, unpacked
 from sparring.simulators.protocol import Round
-from sparring.study.spec import Study
+from sparring.study.designs import as_it_was_run
+from sparring.study.spec import Design, Study
 from sparring.study.wording import listed, shown, suggestion
 from sparring.verbs.job import Job, open_journal
 
@@ -31,14 +32,15 @@ def trial_id(entry: Entry) -> int:
 def ask(job: Job, schedule: str | None = None) -> Entry | None:
     """A new design, which allows for those still pending; none if the budget or they forbid."""
     from sparring.pipeline.problems import check_own_algorithms
-    from sparring.pipeline.spending.budget import propose
+    from sparring.pipeline.spending.budget import move_infeasible, propose
     from sparring.verbs.opening import open_driver
 
     if job.study.chain:
         problem = "a chain cannot be run by hand. Use `sparring run`."
         raise job.study.error(("simulator", "step"), problem)
     with open_driver(job) as driver:
-        run, journal = driver.real_run(), driver.journal
+        move_infeasible(journal := driver.journal, driver.space)
+        run = driver.real_run()
         check_own_algorithms(run.problem)
         Streak(journal, run.entries).close()  # What is asked by hand is never taken back.
         handed_out = journal.get(SHOWN)
@@ -59,35 +61,54 @@ def ask(job: Job, schedule: str | None = None) -> Entry | None:
         return batch[0] if batch else None
 
 
-def tell(job: Job, trial: int, value: object) -> "tuple[AnswerRecord, Findings] | None":
-    """Record a result. The last of the budget concludes the run."""
+def tell(
+    job: Job,
+    trial: int,
+    value: object,
+    design: str | Mapping[str, object] | None = None,
+    *,
+    replace: bool = False,
+) -> "tuple[AnswerRecord, Findings] | None":
+    """Record a result, with any inputs that differed from those that were asked for.
+
+    The last of the budget concludes the run.
+    """
     with open_journal(job) as journal:
         entries = journal.entries()
         waiting = {trial_id(entry): entry for entry in entries if not entry.finished}
+        if replace and not job.study.chain:
+            waiting |= {trial_id(each): each for each in entries if trial_id(each) == trial}
         if trial not in waiting:
             known = trial in map(trial_id, entries)
             fault = (
-                "has been told already, and its result stands" if known else "was never asked for"
+                "has been told already (--replace corrects it)" if known else "was never asked for"
             )
             remedy = f"Pending: {listed(waiting)}." if waiting else "Nothing is pending."
             raise InputError(f"ID {shown(trial)} {fault}. {remedy}")
         outcome = _round(unpacked(value, job.study), job.study)
+        entry = waiting[trial]
+        design = as_it_was_run(entry.design, design or {}, job.study)
         last = len(waiting) == 1 and len(entries) == job.study.budget
         if not (last and (outcome.state or journal.has_success())):
-            _record(job, journal, entries, waiting[trial], outcome)
+            _record(job, journal, entries, entry, design, outcome)
             return None
 
         from sparring.report.findings import Findings
         from sparring.verbs.opening import tracked
 
         with tracked(job, journal, reported=True) as driver:
-            _record(job, journal, entries, waiting[trial], outcome)
+            _record(job, journal, entries, entry, design, outcome)
             return driver.answer(driver.real_run()), Findings.of(job.study, journal)
 
 
-def _record(job: Job, journal: Journal, entries: list[Entry], entry: Entry, outcome: Round) -> None:
+def _record(
+    job: Job, journal: Journal, entries: list[Entry], entry: Entry, design: Design, outcome: Round
+) -> None:
     Streak(journal, entries).close()  # What is told by hand is never taken back.
-    journal.add_round(entry, outcome)
+    with journal.transaction():
+        if entry.finished or design != entry.design:
+            journal.amend(entry, design)
+        journal.add_round(entry, outcome)
     job.listen(
         Note(f"Recorded. {sum(e.finished for e in entries)} of {job.study.budget} are told.")
     )

@@ -98,6 +98,12 @@ class ReplicaSettings:
 
 
 @dataclass(frozen=True)
+class OutcomeSettings:
+    initial_designs: int = 10
+    search: Search = Search(256, 256, 6, radii=(0.2, 0.08, 0.03, 0.01), refinements=96)
+
+
+@dataclass(frozen=True)
 class GraphSettings:
     skeletons: int = 3
     """The most skeletons whose structures are compared."""

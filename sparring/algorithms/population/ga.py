@@ -8,14 +8,15 @@ import math
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from deap import tools
 
 from sparring.algorithms.archive import Query
-from sparring.algorithms.elite import elite
+from sparring.algorithms.elite import eligible, elite
+from sparring.algorithms.goals.nsga import ranks
 from sparring.algorithms.protocol import BatchAlgorithm
 
 Genes = list[float]
@@ -39,9 +40,13 @@ class GeneticAlgorithm(BatchAlgorithm):
     """A genetic algorithm that crosses and mutates the best designs so far; it fits no model."""
 
     settings = GASettings()
+    serves_goals = True
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
-        designs, losses = elite(self.space, self.archive, self.settings.population)
+        archive, size = self.archive, self.settings.population
+        if goals := self.problem.goals:
+            archive = replace(archive, y=ranks(goals, archive, eligible(self.space, archive), size))
+        designs, losses = elite(self.space, archive, size)
         with _global_random_from(rng):
             broods = list(map(self._breed, designs.tolist(), losses.tolist()))
         children = self.space.project(designs.new_tensor(broods))

@@ -26,6 +26,8 @@ from sparring.algorithms.trajectories import DriftMonitor
 FINALISTS = 5
 SELECTING = 0.05
 """The most of a budget that goes on telling the finalists apart."""
+TESTING_LIMITS = 0.12
+"""The same with a limit on an outcome: the best design lies on it, and repeats tell which side."""
 LARGEST_SHARE = 0.6
 """If one evaluation of a chain would take more of the budget, only its first rounds are run."""
 MOST_STARTS = 100
@@ -44,15 +46,16 @@ def estimating(problem: Problem, budget: int, *, unsettled: bool = False) -> int
 
 
 def largest_reserve(problem: Problem, budget: int) -> int:
-    return (
-        estimating(problem, budget, unsettled=True)
-        + int(SELECTING * budget / problem.rounds) * problem.rounds
-    )
+    share = TESTING_LIMITS if problem.goals and problem.goals.limits else SELECTING
+    selecting = int(share * budget / problem.rounds) * problem.rounds
+    return estimating(problem, budget, unsettled=not problem.goals) + selecting
 
 
 def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     """The rounds to keep back from the search: more, the more finalists the noise could confuse."""
     left, measuring = budget - archive.spent, _measuring(problem, archive, budget)
+    if problem.goals:
+        return min(largest_reserve(problem, budget), left)
     if problem.chain and not len(archive):
         first_evaluation = 0 if archive.results else problem.rounds
         return min(measuring, max(left - first_evaluation, 0))

@@ -85,5 +85,6 @@ def settled(archive: Archive) -> bool:
 
 def measurements(archive: Archive) -> list[QueryResult]:
     """The results that have measured the winner since the search last ran."""
-    latest = reversed(archive.results)
-    return [*takewhile(lambda result: result.query.purpose == "estimate", latest)][::-1]
+    latest = [*takewhile(lambda one: one.query.purpose == "estimate", reversed(archive.results))]
+    # By hand, one may have been run at another design than was asked for.
+    return [*takewhile(lambda one: one.query.design.equal(latest[0].query.design), latest)][::-1]

@@ -7,11 +7,14 @@ from sparring.formatting import assignments, number
 from sparring.journal.entries import Entry, as_row
 from sparring.journal.journal import Journal
 from sparring.journal.plan import PLAN
+from sparring.journal.settings import SHOWN
 from sparring.pipeline.events import Committed, Evaluated, Listener, progress
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.spending.evaluator import Evaluator
 from sparring.pipeline.spending.forecast import Forecast
 from sparring.pipeline.spending.system import System
+from sparring.study.designs import is_feasible
+from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
 
@@ -22,6 +25,17 @@ def propose(run: RealRun, journal: Journal, width: int) -> list[Entry]:
         journal.put(PLAN, run.plan)
         journal.add_entries(batch)
     return batch
+
+
+def move_infeasible(journal: Journal, space: Space) -> None:
+    """Run no more of a design that a changed study forbids, unless it was handed out by `ask`."""
+    for entry in journal.entries()[journal.get(SHOWN) :]:
+        if entry.finished or is_feasible(entry.design, space.study):
+            continue
+        if entry.rounds:
+            journal.reopen(entry.id, kept=len(entry.rounds), cost=len(entry.rounds))
+        else:
+            journal.amend(entry, space.decode(space.sample((), space.generator(entry.seed))))
 
 
 def spend(

@@ -2,16 +2,23 @@
 
 from collections.abc import Iterator
 
+from torch import Tensor
+
 from sparring.algorithms.elite import eligible
+from sparring.algorithms.goals.choice import SURE
+from sparring.algorithms.goals.decision import Decision, decide
 from sparring.algorithms.selection.chain_conclusion import conclude_chain
 from sparring.algorithms.selection.conclusion import conclude
-from sparring.algorithms.selection.recommendation import Conclusion, OutlierSummary
+from sparring.algorithms.selection.outcomes import Outcome, measure_outcomes
+from sparring.algorithms.selection.recommendation import Conclusion, OutlierSummary, measurements
 from sparring.errors import InputError
 from sparring.formatting import assignments, number
 from sparring.journal.plan import PILOT
-from sparring.journal.records import AnswerRecord
+from sparring.journal.records import AnswerRecord, FrontPoint, OutcomeRecord
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.knowing import assessed
+from sparring.study.space.constraints import limits_of
+from sparring.study.spec import Study
 
 
 def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
@@ -19,14 +26,29 @@ def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
     problem, study, spent = run.problem, run.evidence.study, run.archive.spent
     plan = run.plan.cut(len(run.plan.phases), spent) if early else run.plan
     if not eligible(problem.space, run.archive).any():
+        cost = f"; one takes {problem.rounds} rounds" if problem.chain else ""
         raise InputError(
             f"A budget of {study.budget} gave {plan.schedule} no successful "
-            f"evaluation; one takes {problem.rounds} rounds. Raise the budget with --budget."
+            f"evaluation of a design that the study allows{cost}. Raise the budget with --budget."
         )
-    found = (conclude_chain if problem.chain else conclude)(problem, run.archive)
+    decision = decide(problem, run.archive) if problem.goals else None
+    if decision:
+        first, *internals = _measured(run, decision.design)
+        assert first, "an evaluation has succeeded"
+        fresh = (
+            each
+            for each in measurements(run.archive)
+            if each.query.design[0].equal(decision.design)
+        )
+        found = Conclusion(decision.design, *first, sum(each.cost for each in fresh))
+    else:
+        found = (conclude_chain if problem.chain else conclude)(problem, run.archive)
+        internals = _measured(run, found.design)[1:] if study.internals else []
     sign = study.objective.sign
     low, high = sorted(sign * end or 0.0 for end in found.interval)  # never -0
     past = [row.value for row in run.evidence.history if row.value is not None]
+    outcomes = {study.objective.name: Outcome(sign * found.loss or 0.0, (low, high))}
+    outcomes |= {k: each for k, each in zip(study.internals, internals, strict=True) if each}
     return AnswerRecord(
         design=problem.space.decode(found.design),
         estimate=sign * found.loss or 0.0,
@@ -35,9 +57,50 @@ def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
         spent=spent,
         confirmed_by=found.fresh,
         approximations=assessed(run.evidence, problem.formulas),
-        notes=[*_notes(run, found)],
-        history_best=min(past, key=lambda value: sign * value, default=None),
+        notes=[*_notes(run, found), *(_doubts(study, decision) if decision else ())],
+        # The history's best value may break a limit, or be poor in another objective.
+        history_best=None if decision else min(past, key=lambda value: sign * value, default=None),
+        outcomes={
+            k: OutcomeRecord(estimate=v.mean, interval=v.interval) for k, v in outcomes.items()
+        },
+        feasible=decision.feasible if decision and limits_of(study) else None,
+        front=_front(run, decision) if decision and study.objectives else None,
     )
+
+
+def _measured(run: RealRun, design: Tensor) -> list[Outcome | None]:
+    goals = run.problem.goals
+    asked = (*goals.objectives, *goals.limits) if goals else ()
+    return measure_outcomes(
+        run.problem, run.archive, design, {at for g in asked for at in g.weights}
+    )
+
+
+def _front(run: RealRun, decision: Decision) -> list[FrontPoint]:
+    objectives = run.evidence.study.objectives
+    points = zip(decision.front, decision.losses.tolist(), decision.errors.tolist(), strict=True)
+    return [
+        FrontPoint(
+            design=run.problem.space.decode(design),
+            estimates={o.name: o.sign * loss for o, loss in zip(objectives, losses, strict=True)},
+            margins={o.name: 1.96 * error for o, error in zip(objectives, errors, strict=True)},
+        )
+        for design, losses, errors in points
+        if decision.feasible
+    ]
+
+
+def _doubts(study: Study, decision: Decision) -> Iterator[str]:
+    limits = " and ".join(study.constraints[limit.index] for limit in limits_of(study))
+    if not len(decision.front):
+        yield "No result reported every objective and limited outcome. Return them all in a dict."
+    elif not decision.feasible:
+        yield f"No design was found that meets {limits}. This one came nearest."
+    elif decision.chance < SURE:
+        yield f"The chance that this design meets {limits} is only about {decision.chance:.0%}."
+    for each, losses in zip(study.objectives, decision.losses.T, strict=False):
+        if each.threshold is not None and (losses > each.sign * each.threshold).all():
+            yield f"No design was found within the threshold of {each.name}."
 
 
 def _notes(run: RealRun, found: Conclusion) -> Iterator[str]:

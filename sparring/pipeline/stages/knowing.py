@@ -7,9 +7,9 @@ from sparring.pipeline.evidence import Evidence
 from sparring.replicas.approximations.advice import Advice, consult
 from sparring.replicas.approximations.assessment import assess
 from sparring.replicas.approximations.formula import Formula
-from sparring.study.designs import feasible_design
+from sparring.study.designs import is_feasible
 from sparring.study.equations import parse_equations
-from sparring.study.spec import Approximation, Design, Study
+from sparring.study.spec import Approximation, Study
 
 
 def ask_planner(
@@ -35,17 +35,13 @@ def still_valid(record: AdviceRecord | None, study: Study) -> Advice:
         except ValueError:
             return False
 
-    def feasible(design: Design) -> bool:
-        try:
-            return bool(feasible_design(design, study))
-        except ValueError:
-            return False
-
     if record is None:
         return Advice()
     new = [each for each in record.approximations if each not in study.approximations]
-    designs = [each for each in record.designs if each not in study.start]
-    return Advice(tuple(filter(parses, new)), tuple(filter(feasible, designs)))
+    designs = [
+        each for each in record.designs if each not in study.start and is_feasible(each, study)
+    ]
+    return Advice(tuple(filter(parses, new)), tuple(designs))
 
 
 def assessed(evidence: Evidence, formulas: tuple[Formula, ...]) -> list[ApproximationRecord]:

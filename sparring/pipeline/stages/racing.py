@@ -148,7 +148,7 @@ def _entrants(study: Study, problem: Problem, among: Collection[str] | None) -> 
         for name, algorithm in algorithms(problem).items()
         if (among is None or name in among)
         and (name in study.race.include or not algorithm.on_request)
-        and not algorithm.objection(problem)
+        and not algorithm.refusal(problem)
         # With no skeleton to speak of, and no formula, these are slower forms of bo-trust.
         and (name != "bo-graph" or study.internals or problem.llm)
         and (name != "bo-replica" or problem.formulas)

@@ -101,8 +101,11 @@ class Formula:
         if entry.is_constant:
             return self._tensor(1 if step.kind == "is" else entry.constant)
         if not isinstance(entry, Choice):
-            return inputs[step.name]
+            return entry.low + entry.step * inputs[step.name] if entry.step else inputs[step.name]
         chosen = features[..., self._features[step.name]]
+        if entry.ordered:
+            places = self._tensor(range(len(entry.choices)))
+            chosen = (inputs[step.name].round()[..., None] == places).double()
         if step.kind == "is":
             return chosen[..., int(step.value)]
         return chosen @ self._tensor(entry.choices)

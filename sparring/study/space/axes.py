@@ -13,7 +13,8 @@ class Axes:
     """Converts coordinates x to offsets w and back, in float64.
 
     An offset is a value less its `low`, which keeps its digits where the bounds are near 1e12.
-    A choice is the integer that indexes it. An integer owns the half unit on each side of it.
+    A choice is the integer that indexes it, and an input with a step the integer that counts its
+    steps. An integer owns the half unit on each side of it.
     """
 
     def __init__(self, inputs: Iterable[Range | Choice], device: torch.device) -> None:
@@ -78,8 +79,8 @@ def value_at(entry: Range | Choice, offset: float, digits: int) -> object:
     """
     if isinstance(entry, Choice):
         return entry.choices[int(offset)]
-    if entry.integer:
-        return int(entry.low) + int(offset)
+    if entry.integer or entry.step:
+        return entry.after(int(offset))
     span, value = entry.high - entry.low, entry.low + offset
     if offset <= 0 or offset >= span:
         return float(entry.low if offset <= 0 else entry.high)
@@ -91,10 +92,10 @@ def value_at(entry: Range | Choice, offset: float, digits: int) -> object:
 def offset_of(entry: Range | Choice, value: object) -> float:
     if isinstance(entry, Choice):
         return entry.choices.index(value)
-    return value - entry.low  # type: ignore[operator]
+    return (value - entry.low) / (entry.step or 1)  # type: ignore[operator]
 
 
 def _as_range(entry: Range | Choice) -> Range:
     if isinstance(entry, Range):
-        return entry
+        return entry.counted
     return Range(low=0, high=len(entry.choices) - 1, integer=True)

@@ -3,11 +3,12 @@
 import re
 from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from sparring.study.limits import MAX_CONSTRAINT_CHARS, MAX_NESTING, MAX_REAL, MIN_REAL
 from sparring.study.spec import Choice, Range, Study
+from sparring.study.values import exact
 from sparring.study.wording import shown, suggestion
 
 _Sum = dict[str, Fraction]
@@ -20,11 +21,13 @@ _SYMBOL = re.compile(r"[<>=!]=|[-+*/()<>=≤≥−×]")
 
 @dataclass(frozen=True)
 class Constraint:
-    """Σ coefficient × input ≤ bound, or = bound. Constant inputs are folded into the bound."""
+    """Σ coefficient × variable ≤ bound, or = bound. Constant inputs are folded into the bound."""
 
     coefficients: dict[str, Fraction]
     bound: Fraction
     equality: bool
+    index: int = 0
+    """Its position among the study's constraints."""
 
     def excess(self, design: Mapping[str, float]) -> Fraction:
         """By how much the design breaks the constraint, exactly: 0 if it meets it."""
@@ -38,20 +41,36 @@ class Constraint:
         return (abs(over) if self.equality else over) <= 1e-12 * sum(map(abs, terms))
 
 
-def exact(number: float) -> Fraction:
-    """A number as it is written, so that 0.1 is one tenth."""
-    return Fraction(str(number))
-
-
 def constraints_of(study: Study) -> list[Constraint]:
-    """The study's constraints in order, or an `InputError` on the line of a faulty one."""
-    constraints = []
+    """Those on inputs, which every design meets; or an `InputError` on the line of a faulty one."""
+    return [each for each in _all_of(study) if each.coefficients.keys() <= study.inputs.keys()]
+
+
+def limits_of(study: Study) -> list[Constraint]:
+    """The constraints on outcomes, which their means at the answer meet."""
+    return [each for each in _all_of(study) if each.coefficients.keys() - study.inputs.keys()]
+
+
+def _all_of(study: Study) -> Iterator[Constraint]:
+    outcomes = dict.fromkeys((study.objective.name, *study.internals), Range(low=0, high=1))
     for index, text in enumerate(study.constraints):
         try:
-            constraints.append(_parse(text, study.inputs))
+            constraint = _parse(text, study.inputs | outcomes)
+            if limited := [name for name in constraint.coefficients if name in outcomes]:
+                _check_limit(constraint, limited)
         except ValueError as error:
             raise study.error(("constraints", index), f"in {shown(text)}, {error}") from None
-    return constraints
+        yield replace(constraint, index=index)
+
+
+def _check_limit(constraint: Constraint, outcomes: list[str]) -> None:
+    if inputs := [name for name in constraint.coefficients if name not in outcomes]:
+        raise ValueError(
+            f"{shown(inputs[0])} is an input and {shown(outcomes[0])} an outcome. Have the "
+            "simulator report their sum as an internal, and limit that."
+        )
+    if constraint.equality:
+        raise ValueError("a mean cannot be held to an exact value. Use <= or >=.")
 
 
 def _parse(text: str, inputs: Mapping[str, Range | Choice]) -> Constraint:
@@ -87,7 +106,8 @@ def _tokens(text: str, inputs: Mapping[str, Range | Choice]) -> Iterator[str | _
                     f"{shown(word[0])} has no meaning. Use + - * / ( ), names without quotes, "
                     "and numbers such as 1200.5."
                 )
-            raise ValueError(f"{shown(word)} is not an input. {suggestion(word, inputs)}")
+            remedy = f"{suggestion(word, inputs)} To limit an outcome, list it in `[internals]`."
+            raise ValueError(f"{shown(word)} is not an input. {remedy}")
         match = max(matches, key=lambda m: m.end())
         if match.re is name:
             yield _operand(match[0], inputs[match[0]])

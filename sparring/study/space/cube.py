@@ -35,15 +35,17 @@ class Space:
         self.levels = tuple(map(_levels, self._inputs.values()))
         """How many values each coordinate has: 0 for a real."""
         self.choices = tuple(
-            len(entry.choices) if isinstance(entry, Choice) else 0
+            len(entry.choices) if isinstance(entry, Choice) and not entry.ordered else 0
             for entry in self._inputs.values()
         )
-        """How many choices each coordinate has: 0 for a range."""
+        """How many choices each coordinate has: 0 for a range, or for choices in order."""
         edges = [0, *accumulate(count or 1 for count in self.choices)]
         self.columns = tuple(tuple(range(edges[i], edges[i + 1])) for i in range(self.d))
         """The columns of `features` that each coordinate fills."""
 
         self._axes = Axes(self._inputs.values(), self.device)
+        steps = (getattr(entry, "step", None) for entry in self._inputs.values())
+        self._stepped = [at for at, step in enumerate(steps) if step]
         self._constraints = [c for c in constraints_of(study) if c.coefficients]
         self._tied: list[int] = []
         """The coordinates that some constraint names."""
@@ -116,7 +118,14 @@ class Space:
         return torch.where(~self._axes.integer & ((snapped - x).abs() <= 1e-15 * x), x, snapped)
 
     def contains(self, x: Tensor) -> Tensor:
-        """Whether the design at each of … × d points is within the bounds and the constraints."""
+        """Whether each of … × d points is a design within the bounds, steps and constraints."""
+        inside = self._within(x)
+        if self._stepped:
+            snapped = self._axes.coordinates(self._axes.rounded(self._axes.offsets(x.detach())))
+            inside &= ((snapped - x)[..., self._stepped].abs() < 1e-6).all(-1)
+        return inside
+
+    def _within(self, x: Tensor) -> Tensor:
         inside = ((x >= -1e-12) & (x <= 1 + 1e-12)).all(-1)
         if self._region is None:
             return inside
@@ -160,7 +169,7 @@ class Space:
         if self._region is None:
             return self.project(draws[:n])
         # The points that are feasible by luck keep the evenness of the sequence, so they go first.
-        lucky = self.contains(draws[:, :-1])
+        lucky = self._within(draws[:, :-1])
         lucky[_SOBOL_TRIALS:] = False
         kept = self.project(draws[lucky][:n, :-1])
         rest = draws[~lucky][: n - len(kept)]
@@ -204,4 +213,4 @@ class Space:
 def _levels(entry: Range | Choice) -> int:
     if isinstance(entry, Choice):
         return len(entry.choices)
-    return int(entry.high - entry.low) + 1 if entry.integer else 0
+    return entry.steps + 1 if entry.counted.integer else 0

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from sparring.study.space.constraints import Constraint, exact
+from sparring.study.space.constraints import Constraint
 from sparring.study.spec import Range, Study
+from sparring.study.values import exact
 from sparring.study.wording import shown
 
 Array = NDArray[np.float64]
@@ -31,6 +32,7 @@ _NODE_LIMIT = 2_000
 class Polytope:
     """matrix · w ≤ bound and 0 ≤ w ≤ span, where w is each constrained input less its `low`.
 
+    An input with a step is the integer that counts its steps.
     An equality is two opposite rows. A row over integers alone has whole coefficients.
     """
 
@@ -45,6 +47,7 @@ class Polytope:
         inputs = {k: v for k, v in study.inputs.items() if k in used and isinstance(v, Range)}
         signed = [(c, sign) for c in constraints for sign in ((1, -1) if c.equality else (1,))]
         rows = np.array([_row(c, sign, inputs) for c, sign in signed], dtype=float)
+        inputs = {name: entry.counted for name, entry in inputs.items()}
         return cls(inputs, rows[:, :-1], rows[:, -1], np.array([c.equality for c, _ in signed]))
 
     @property
@@ -127,6 +130,7 @@ def check_satisfiable(study: Study, constraints: Sequence[Constraint]) -> None:
     )
     others = " and the constraints before it" if satisfiable([constraints[index]]) else ""
     whole = " in whole numbers" if Polytope.of(study, [constraints[index]]).integer.any() else ""
+    index = constraints[index].index
     raise study.error(
         ("constraints", index),
         f"found no design that satisfies {shown(study.constraints[index])}{whole}, "
@@ -151,6 +155,7 @@ def _row(constraint: Constraint, sign: int, inputs: dict[str, Range]) -> list[Fr
     """The coefficients and then the bound, in exact arithmetic."""
     terms = {name: sign * c for name, c in constraint.coefficients.items()}
     bound = sign * constraint.bound - sum(c * exact(inputs[k].low) for k, c in terms.items())
+    terms = {name: c * exact(inputs[name].step or 1) for name, c in terms.items()}
     if not terms:
         return [*(Fraction(0) for _ in inputs), Fraction(-(bound < 0))]
     unit = Fraction(
@@ -158,7 +163,7 @@ def _row(constraint: Constraint, sign: int, inputs: dict[str, Range]) -> list[Fr
         math.lcm(*(c.denominator for c in terms.values())),
     )
     largest = max(map(abs, terms.values()))
-    if all(inputs[name].integer for name in terms) and largest / unit < 10**9:
+    if all(inputs[name].counted.integer for name in terms) and largest / unit < 10**9:
         bound = bound // unit * unit
     else:
         unit = largest

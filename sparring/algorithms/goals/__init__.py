@@ -1,0 +1,1 @@
+"""Studies with limits on outcomes, or with several objectives."""

@@ -1,0 +1,120 @@
+import math
+import random
+import re
+
+import pytest
+import torch
+from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
+
+import sparring
+from sparring.algorithms.goals.search import _log_gain, _open_cells
+from sparring.errors import InputError
+from tests.command_line import Toy, sparring_json
+
+INPUTS = {"staff": (1, 20), "mix": (0, 1)}
+TWO = [{"name": "cost"}, {"name": "quality", "goal": "maximize"}]
+
+
+def wait(design):
+    return 40 / design["staff"] + 8 * (design["mix"] - 0.3) ** 2
+
+
+def desk(design, seed):
+    """The cheapest design with a wait of 5 has a staff of 8, at a mix of 0.3."""
+    noisy = wait(design) * random.Random(seed).lognormvariate(-0.005, 0.1)
+    return {"cost": design["staff"], "wait": noisy, "idle": design["mix"] + 1}
+
+
+def staffed(limit, simulate=desk, **keys):
+    keys = {"budget": 30, "objective": {"name": "cost"}, "constraints": [limit]} | keys
+    return sparring.optimize(simulate, INPUTS, internals={"wait": {}, "idle": {}}, **keys)
+
+
+def test_the_answer_is_the_cheapest_design_that_keeps_the_limit():
+    result = staffed("wait <= 5")
+    assert result.feasible is True
+    assert wait(result.design) <= 5
+    assert result.design["staff"] < 10
+    low, high = result.outcomes["wait"]["interval"]
+    assert low < wait(result.design) < high < low + 3
+    assert result.outcomes["idle"]["interval"] == pytest.approx([result.design["mix"] + 1] * 2)
+    assert result.front is None
+
+
+def test_a_limit_that_cannot_be_met_gives_the_nearest_design(tmp_path):
+    result = staffed("2 * wait <= 1", budget=16)
+    assert result.feasible is False
+    assert wait(result.design) < 3
+    assert "No feasible design was found" in result.report(tmp_path / "r.html").read_text()
+
+
+def test_a_result_that_lacks_the_outcome_is_never_feasible():
+    def silent_when_cheap(design, seed):
+        return desk(design, seed) if design["staff"] > 12 else {"cost": design["staff"]}
+
+    assert staffed("wait <= 9", silent_when_cheap, budget=14, schedule="ga").design["staff"] > 12
+    assert staffed("wait <= 9", lambda d, seed: d["staff"], budget=6).feasible is False
+
+
+def workshop(design, seed):
+    """The front is at mix = 0.5, where quality is the root of cost."""
+    rng, waste = random.Random(seed), 20 * (design["mix"] - 0.5) ** 2
+    cost, quality = design["staff"] + waste, math.sqrt(design["staff"])
+    return {"cost": cost + rng.gauss(0, 0.2), "quality": quality + rng.gauss(0, 0.03)}
+
+
+def test_the_front_is_of_modelled_means_and_within_its_threshold(tmp_path):
+    objectives = [TWO[0] | {"threshold": 15}, TWO[1]]
+    result = sparring.optimize(workshop, INPUTS, objectives=objectives, budget=26)
+    assert len(result.front) >= 6
+    assert result.design in [point["design"] for point in result.front[1:-1]]
+    for point in result.front:
+        design, estimates = point["design"], point["estimates"]
+        assert estimates["cost"] <= 15
+        assert estimates["quality"] == pytest.approx(math.sqrt(design["staff"]), abs=0.12)
+    assert sorted(abs(point["design"]["mix"] - 0.5) for point in result.front)[-3] < 0.15
+    assert result.estimate == result.outcomes["cost"]["estimate"]
+    assert "The trade-off" in result.report(tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_a_sure_gain_is_the_added_hypervolume(count):
+    rng = torch.Generator().manual_seed(count)
+    losses = torch.rand(9, count, generator=rng, dtype=torch.float64)
+    new, reference = 0.4 * losses[:1], losses.new_ones(count)
+    before, after = (
+        DominatedPartitioning(-reference, -points).compute_hypervolume()
+        for points in (losses, torch.cat([losses, new]))
+    )
+    gain = _log_gain(_open_cells(losses, reference), new.T, torch.full_like(new.T, 1e-9))
+    assert gain.exp().item() == pytest.approx((after - before).item())
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"constraints": ["wiat <= 5"]}, "Did you mean 'wait'?"),
+        ({"constraints": ["wait + staff <= 5"]}, "'staff' is an input and 'wait' an outcome"),
+        ({"constraints": ["wait == 5"]}, "Use <= or >="),
+        ({"objectives": TWO}, "objective: there is a list of objectives too"),
+        ({"objectives": TWO[:1], "objective": None}, "takes 2 to 4"),
+        ({"objectives": TWO * 2, "objective": None}, "'cost' is already a name"),
+        ({"schedule": "pso"}, "pso cannot serve this study"),
+    ],
+)
+def test_bad_goals_are_refused_before_anything_is_spent(keys, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        staffed("wait <= 5", lambda design, seed: pytest.fail("it was called"), **keys)
+
+
+def test_the_json_has_every_outcome_and_the_folder_keeps_the_study(tmp_path):
+    toy = Toy(
+        tmp_path, 'return {"cost": x, "size [m²]": y + noise}', top='constraints = ["cost >= 0"]'
+    )
+    two = '[[objectives]]\nname = "size [m²]"\n[[objectives]]'
+    toy.study.write_text(toy.study.read_text().replace("[objective]", two), "utf-8")
+    result = sparring_json("run", toy.study, "--schedule", "ga", "--budget", 14)
+    assert result["feasible"] is True
+    assert result["design"]["x"] >= 0
+    assert [*result["outcomes"]] == [*result["front"][0]["estimates"]] == ["size [m²]", "cost"]
+    assert sparring_json("export", toy.out)["rows"] == 14
