@@ -12,6 +12,7 @@ def printable(text: str) -> str:
 
 def number(value: float, margin: float = 0) -> str:
     """Four digits, or as many more as it takes to show a margin."""
+    value += 0.0  # Never -0.
     if not math.isfinite(value):
         return str(value)
     digits = next((n for n in range(4, 16) if abs(value) < abs(margin) * 10 ** (n - 2)), 4)

@@ -18,10 +18,10 @@ from typing import Any, NamedTuple, NoReturn
 from sparring import terminal
 from sparring.errors import InputError
 from sparring.journal.folder import (
+    changes_from,
     existing_journal,
     identity,
     lock,
-    refuse_changes,
     run_folder,
 )
 from sparring.journal.studies import kept_study
@@ -126,7 +126,11 @@ def _view(uri: str, name: str) -> View:
 
 def _runs(study: Study, folder: Path, name: str) -> list[Tracked]:
     with closing(existing_journal(folder)) as journal:
-        refuse_changes(journal, {"objective": identity(study)["objective"]})
+        if change := changes_from(journal, identity(study)).get("objective"):
+            raise InputError(
+                f"{folder} holds evaluations of a study that has since changed:{change}\n"
+                "Undo the change, or name the folder in the study's place."
+            )
         return runs(study, journal, name)
 
 

@@ -188,7 +188,9 @@ class Driver:
         system, told = self.system, sum(entry.finished for entry in self.journal.entries())
         if system.given or self.study.simulator or told < self.study.budget:
             self.check_simulator()
-            check_own_algorithms(self.problem())
+            check_own_algorithms(problem := self.problem())
+            for warning in knowing.undefined(problem):
+                self.listen(Note(warning, warning=True))
             if system.workers > 1 and not system.cluster:
                 check_workers(system.simulator, system.given)
             forget_failures(self.journal, self.listen)
@@ -240,9 +242,10 @@ class Driver:
         return spend(run, self.journal, self.system, self.listen, task, pause, self.forecast)
 
     def answer(self, run: RealRun, *, early: bool = False) -> AnswerRecord:
-        """Conclude a run. An answer stands until more is spent."""
+        """Conclude a run. An answer stands until more is spent, or the equations change."""
         record = self.journal.latest(AnswerRecord)
-        if not record or record.spent != run.archive.spent:
+        known = run.archive.spent, [formula.approximation for formula in run.problem.formulas]
+        if not record or (record.spent, [a.approximation for a in record.approximations]) != known:
             require_success(self.journal, run.entries, after=1)
             self.journal.add_record(record := conclude_run(run.finish(), early=early))
         for note in record.notes:

@@ -75,7 +75,7 @@ def parse_equations(approximation: Approximation, study: Study) -> Program:
         except ValueError as error:
             raise Fault(("equations", index), f"in {shown(text)}, {error}") from None
     if (objective := study.objective.name) not in parser.defined:
-        problem = f"none of {listed(parser.defined)} is the objective."
+        problem = f"the objective is not among those that are defined, {listed(parser.defined)}."
         raise Fault(("equations",), f'{problem} Add an equation "{quoted(objective)} = ...".')
     return Program(tuple(parser.steps), parser.defined)
 
@@ -95,6 +95,7 @@ class _Parser:
 
     def __init__(self, approximation: Approximation, study: Study) -> None:
         self._constants, self._inputs = approximation.constants, study.inputs
+        self._internals = study.internals
         self._targets = {sides[0] for sides in map(_sides, approximation.equations) if sides}
         self.steps: dict[Step, int] = {}
         self.defined: dict[str, int] = {}
@@ -159,6 +160,8 @@ class _Parser:
                 f"{shown(name)} is used before it is defined. Move its equation up, or if the "
                 "two form a cycle, break it."
             )
+        if name in self._internals:
+            raise ValueError(f"{shown(name)} is an outcome. Give it an equation above this one.")
         known = [*self._inputs, *self._constants, *self.defined]
         problem = f"{shown(name)} is not an input, a constant or an earlier equation."
         raise ValueError(f"{problem} {suggestion(name, known)}")
@@ -191,6 +194,8 @@ def _tree(expression: str) -> tuple[ast.AST, dict[str, _Token]]:
         elif kind == "stray":
             remedy = _STRAYS.get(text, f"Use + - * / **, brackets, and {', '.join(FUNCTIONS)}.")
             raise ValueError(f"{shown(text)} has no meaning. {remedy}")
+        elif text in ("and", "or", "if") and parts and parts[-1][0] in "_)":
+            raise ValueError(f"there is no `{text}`. A test is 1 or 0, so add or multiply tests.")
         else:
             parts.append(f"_{len(parts)}")
             tokens[parts[-1]] = _Token(kind, text[1:-1] if text[0] in "`'\"" else text)
@@ -221,7 +226,10 @@ def _function(token: _Token, count: int) -> str:
     if token.kind != "name":
         raise _unreadable()
     if name not in FUNCTIONS:
-        raise ValueError(f"{shown(name)} is not a function. {suggestion(name, FUNCTIONS)}")
+        raise ValueError(
+            f"{shown(name)} is not a function. Build it from {', '.join(FUNCTIONS)}, as in "
+            f"log(x) / log(10); or to multiply, write {quoted(name)} * (...)."
+        )
     if count != 1 if name in UNARY else count < 2:
         raise ValueError(f"{name} takes {'one value' if name in UNARY else 'two values or more'}.")
     return name

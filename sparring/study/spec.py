@@ -79,7 +79,7 @@ class Range(Table):
     high: Bound
     integer: StrictBool = False
     log: StrictBool = False
-    step: Bound | None = Field(None, gt=0)
+    step: Bound | None = Field(default=None, gt=0)
     description: StrictStr = ""
 
     @model_validator(mode="after")

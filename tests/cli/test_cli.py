@@ -68,7 +68,7 @@ def test_the_stages_say_what_they_found_and_that_no_llm_was_used(staged):
 
 def test_the_result_is_near_the_optimum_and_within_budget(staged):
     toy, _, result = staged
-    assert [*result] == ["design", "estimate", "interval", "schedule", "spent"]
+    assert [*result] == ["design", "estimate", "interval", "schedule", "spent", "outcomes"]
     assert bowl(result["design"]) < 0.6
     assert result["interval"][0] < result["estimate"] < result["interval"][1]
     assert result["spent"] == len(toy.calls()) == 16

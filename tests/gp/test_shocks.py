@@ -92,3 +92,13 @@ def test_sizes_are_not_extrapolated_far_beyond_those_seen():
     x[1:3] = 0.7001
     exposure = Exposure.fit(x, x[:, 0], 50.0 * (x[:, 0] == 0.7001))
     assert (exposure.shares[exposure.weights > 0] <= 1).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_neighbouring_counts_are_no_outliers_but_a_far_one_is(seed):
+    rng = torch.Generator().manual_seed(seed)
+    x = torch.rand(1, 30, 1, generator=rng, dtype=torch.float64)
+    wins = torch.bernoulli(0.9 * (-10 * (x[..., 0] - 0.6) ** 2).exp(), generator=rng)
+    assert Shocks.of(x, wins)[0].tails == ()
+    wins[0, 5] = 40
+    assert Shocks.of(x, wins)[0].flagged.nonzero().tolist() == [[5]]

@@ -96,6 +96,14 @@ def test_without_a_useful_formula_it_is_bo_trust():
     assert run(useless, "bo-replica", rows=20)[1] == run(study_with(), "bo-trust", rows=20)[1]
 
 
+def test_a_formula_with_no_value_is_warned_of_and_a_mended_one_is_assessed(tmp_path):
+    events, useless = [], study_with(4, approximations=[{"equations": ["cost = log(-x0 - 1)"]}])
+    run(useless, "random", tmp_path, listen=events.append)
+    assert "approximation 1 has no value" in events[0].text
+    answer, _ = run(study_with(4, approximations=[approximation()]), "random", tmp_path)
+    assert [*answer.approximations[0].constants] == ["scale"]
+
+
 def test_a_stopped_run_resumes_to_the_same_designs(tmp_path):
     study = study_with(start=START, approximations=[approximation([5] * 4 + BEST[4:])])
 

@@ -101,6 +101,8 @@ class ReplicaSettings:
 class OutcomeSettings:
     initial_designs: int = 10
     search: Search = Search(256, 256, 6, radii=(0.2, 0.08, 0.03, 0.01), refinements=96)
+    reaches: tuple[float, ...] = (0.25, 0.1, 0.25, 0.1, 1.0)
+    """Proposals take these in turn: how far they may stray from the box that holds the front."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from sparring.algorithms.archive import Query
-from sparring.algorithms.bayesian.maximise import maximise
+from sparring.algorithms.bayesian.maximise import Box, maximise, shortest_steps
 from sparring.algorithms.bayesian.settings import OutcomeSettings
 from sparring.algorithms.goals.beliefs import Beliefs, log_chance, predict
 from sparring.algorithms.goals.choice import LIKELY, front, reference_point
@@ -61,7 +61,13 @@ class OutcomeBO(BatchAlgorithm):
             return (gain + log_chance(beliefs.goals, mean, sd))[None]
 
         anchors = beliefs.designs[None, rows]
-        best = maximise(self.filter.penalised(acquisition), space, anchors, settings.search, rng)
+        least = settings.reaches[(len(self.archive) + len(pending)) % len(settings.reaches)]
+        reach = (2 * anchors.new_tensor(shortest_steps(space))).clamp_min(least)
+        low, high = anchors.aminmax(dim=1, keepdim=True)
+        box = Box((low - reach).clamp_min(0), (high + reach).clamp_max(1))
+        best = maximise(
+            self.filter.penalised(acquisition), space, anchors, settings.search, rng, box
+        )
         return [self.filter.pick(best, rng, pending)]
 
 

@@ -14,6 +14,7 @@ from sparring.pipeline.spending.evaluator import Evaluator
 from sparring.pipeline.spending.forecast import Forecast
 from sparring.pipeline.spending.system import System
 from sparring.study.designs import is_feasible
+from sparring.study.goals import Goals
 from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
@@ -94,17 +95,21 @@ def _has_answer(run: RealRun) -> bool:
 
 
 class _Best:
-    """The best evaluation so far, luck included; or where a chain stands, if there is none."""
+    """The best evaluation so far, luck included; or else where the search stands.
+
+    With limits or several objectives, no one value makes an evaluation the best.
+    """
 
     def __init__(self, study: Study) -> None:
         self._study, self._loss, self.text = study, math.inf, ""
+        self._ranks = Goals.of(study) is None
 
     def consider(self, entry: Entry) -> None:
         row = as_row(entry, self._study)
         if not entry.finished or row.value is None:
             return
         loss = self._study.objective.sign * row.value
-        if entry.evaluation and loss < self._loss:
+        if self._ranks and entry.evaluation and loss < self._loss:
             self._loss = loss
             self.text = f"Best so far: {number(row.value)} at {assignments(row.design)}"
         elif math.isinf(self._loss):

@@ -1,5 +1,8 @@
 """What the user and the planner know of the system, and how far the data bear it out."""
 
+from collections.abc import Iterator
+
+from sparring.algorithms.protocol import Problem
 from sparring.journal.records import AdviceRecord, ApproximationRecord
 from sparring.llm.client import LLM
 from sparring.pipeline.events import Listener, ignore, progress
@@ -42,6 +45,17 @@ def still_valid(record: AdviceRecord | None, study: Study) -> Advice:
         each for each in record.designs if each not in study.start and is_feasible(each, study)
     ]
     return Advice(tuple(filter(parses, new)), tuple(designs))
+
+
+def undefined(problem: Problem) -> Iterator[str]:
+    """A warning for each formula that has a value at none of many designs."""
+    for place, formula in enumerate(problem.formulas, start=1):
+        features = problem.space.features(problem.space.sobol(256, seed=0))[None]
+        if formula(features, formula.guess[None, None])[0].isnan().all():
+            yield (
+                f"With its constants as guessed, approximation {place} has no value at any design "
+                "tried. Look for a log or a root of a negative number, or a division by zero."
+            )
 
 
 def assessed(evidence: Evidence, formulas: tuple[Formula, ...]) -> list[ApproximationRecord]:

@@ -14,7 +14,7 @@ from sparring.pipeline.events import Listener, Note, ignore
 from sparring.pipeline.evidence import Evidence
 from sparring.pipeline.problems import rescaled
 from sparring.pipeline.real_run import RealRun
-from sparring.pipeline.stages.fitting import can_fit
+from sparring.pipeline.stages.fitting import LEAST_EVALUATIONS, can_fit
 from sparring.schedules.band import REVIEWS
 from sparring.schedules.schedule import Schedule, default_schedule
 
@@ -36,6 +36,8 @@ def plan_pilot(run: RealRun, listen: Listener = ignore) -> Plan:
         wanted = max(10, 2 * evidence.space.d) - evidence.evaluations
     if not (size := min(wanted, study.budget // 4)):
         return run.plan
+    if run.problem.formulas and not study.chain and size + evidence.evaluations < LEAST_EVALUATIONS:
+        return run.plan  # It would buy no replicas, and keep the search from what is known.
     pilot = f"the first {size} {'rounds' if study.chain else 'evaluations'} of the budget"
     known = f"With {evidence.evaluations} evaluations in the history"
     listen(Note(f"{known}, {pilot} buy a space-filling pilot."))

@@ -74,4 +74,5 @@ def _constants(fit: Calibration) -> dict[str, tuple[float, float]]:
         torch.stack([places - errors, places, places + errors])
     )
     pairs = zip(value.tolist(), ((high - low) / 2).tolist(), strict=True)
-    return dict(zip(fit.formula.approximation.constants, pairs, strict=True))
+    named = zip(fit.formula.approximation.constants, pairs, strict=True)
+    return {name: pair for name, pair in named if name in fit.formula.used}

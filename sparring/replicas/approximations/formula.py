@@ -46,6 +46,8 @@ class Formula:
         """The study's internals that it defines."""
         self.columns = [[*study.internals].index(name) for name in self.internals]
         """Their positions among them all."""
+        self.used = {step.name for step in program.steps if step.kind == "constant"}
+        """The constants that some equation names."""
         self._study, self._device, self._steps = study, space.device, program.steps
         self._outputs = [program.defined[name] for name in (study.objective.name, *self.internals)]
         self._features = dict(zip(space.names, space.columns, strict=True))
