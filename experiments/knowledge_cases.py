@@ -12,8 +12,9 @@ from typing import Any
 from invented import INVENTIONS, Invention
 from testbed import BUDGET, CASES, Case, System
 
+from sparring.study.inputs import Choice, Range
 from sparring.study.reader import parse_study
-from sparring.study.spec import Choice, Range, Study
+from sparring.study.spec import Study
 
 KNOWN = Path(__file__).parent / "known"
 Knowledge = dict[str, Any]

@@ -15,7 +15,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from testbed import BUDGET, HISTORY, Case
 
 from sparring.seeds import derive
-from sparring.study.spec import Choice, Design, Range
+from sparring.study.inputs import Choice, Range
+from sparring.study.spec import Design
 
 
 def repaired(case: Case, design: Design) -> Design:

@@ -18,10 +18,11 @@ from sparring.report.findings import Findings
 from sparring.report.response import Internal, Response
 from sparring.study.designs import has_place
 from sparring.study.history import Row
+from sparring.study.inputs import Choice, Range
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.constraints import constraints_of
 from sparring.study.space.cube import Space
-from sparring.study.spec import Choice, Design, Range, Study
+from sparring.study.spec import Design, Study
 
 LEAST_ROWS, MOST_ROWS = 8, 1024
 SETTINGS = 33

@@ -10,7 +10,8 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from sparring.report.drawing import ACCENT, INK, MUTED, WIDTH, label
 from sparring.report.effects import Effect, Effects
-from sparring.study.spec import Choice, Range, Study
+from sparring.study.inputs import Choice, Range
+from sparring.study.spec import Study
 
 MOST_PANELS = 12
 MOST_CHOICES = 6

@@ -5,7 +5,7 @@ import pandas as pd
 from sparring.journal.entries import single_rounds
 from sparring.report.findings import Findings
 from sparring.study.history.writing import as_table
-from sparring.study.spec import Choice
+from sparring.study.inputs import Choice
 
 
 def evaluations_frame(findings: Findings) -> pd.DataFrame:

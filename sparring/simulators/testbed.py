@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-from sparring.study.spec import Choice, Study
+from sparring.study.inputs import Choice
+from sparring.study.spec import Study
 
 _PLACE = ("simulator", "simopt")
 

@@ -7,8 +7,9 @@ from typing import Any
 from sparring.errors import InputError
 from sparring.study.history.cells import Unusable, setting
 from sparring.study.history.numerals import Notation
+from sparring.study.inputs import Choice, Range
 from sparring.study.space.constraints import constraints_of
-from sparring.study.spec import Choice, Design, Range, Study
+from sparring.study.spec import Design, Study
 from sparring.study.wording import listed, shown, suggestion
 
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
+from sparring.study.inputs import Choice
 from sparring.study.limits import MAX_EQUATION_CHARS, MAX_NESTING
-from sparring.study.spec import Approximation, Choice, Study
+from sparring.study.spec import Approximation, Study
 from sparring.study.wording import listed, shown, suggestion
 
 UNARY = ("abs", "exp", "log", "sqrt", "sigmoid", "softplus", "normal_cdf", "normal_pdf")

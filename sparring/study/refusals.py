@@ -6,6 +6,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from sparring.study import spec
+from sparring.study.inputs import Range
 from sparring.study.llm import LLMTable
 from sparring.study.source import Key
 from sparring.study.tables import Table
@@ -174,7 +175,7 @@ def _known_keys(table: Key) -> list[str]:
         case ():
             return [*spec.Study.model_fields]
         case ("inputs", _):
-            return [*spec.Range.model_fields, "choices", "ordered"]
+            return [*Range.model_fields, "choices", "ordered"]
         case ("approximations", _, "constants", _):
             return [*spec.Constant.model_fields]
         case ("race", "weights"):

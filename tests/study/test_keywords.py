@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from sparring.errors import InputError
+from sparring.study.inputs import Choice, Range
 from sparring.study.keywords import study_of
-from sparring.study.spec import Choice, Range
 
 
 def study(**keywords):

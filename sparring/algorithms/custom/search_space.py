@@ -9,8 +9,9 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from sparring.simulators.outputs import finite
+from sparring.study.inputs import Choice
 from sparring.study.space.cube import Space
-from sparring.study.spec import Choice, Design, Study
+from sparring.study.spec import Design, Study
 from sparring.study.wording import listed, shown, suggestion
 
 DRAWS = 32

@@ -16,7 +16,7 @@ from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.llm.client import InvalidReply
 from sparring.llm.prompts import render
 from sparring.seeds import derive
-from sparring.study.spec import Choice, Range
+from sparring.study.inputs import Choice, Range
 
 
 @dataclass(frozen=True)

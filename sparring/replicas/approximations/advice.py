@@ -21,10 +21,11 @@ from sparring.replicas.approximations.formula import Formula
 from sparring.seeds import derive
 from sparring.study.designs import feasible_design
 from sparring.study.equations import FUNCTIONS, quoted
+from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_EQUATION_CHARS
 from sparring.study.space.cube import Space
 from sparring.study.space.observations import Observations
-from sparring.study.spec import Approximation, Choice, Design, Range
+from sparring.study.spec import Approximation, Design
 
 MOST_KEPT = 3
 """Of the planner's approximations. Each one slows every proposal."""

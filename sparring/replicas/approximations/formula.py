@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from sparring.study.equations import Step, parse_equations
+from sparring.study.inputs import Choice
 from sparring.study.space.axes import Axes
 from sparring.study.space.cube import Space
-from sparring.study.spec import Approximation, Choice
+from sparring.study.spec import Approximation
 
 WIDE = 10
 """A positive constant whose bounds are this many times apart is fitted on a log scale."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from sparring.study.history.numerals import Notation, readings
 from sparring.study.history.sheets import Cell, unescaped
-from sparring.study.spec import Choice, Range
+from sparring.study.inputs import Choice, Range
 from sparring.study.wording import plain, shown
 
 _NO_RESULT = re.compile(

@@ -15,9 +15,10 @@ from sparring.study.history.runs import one_row_a_run
 from sparring.study.history.sheets import Cell
 from sparring.study.history.statuses import Status, statuses
 from sparring.study.history.table import Table, read_table
+from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_HISTORY_ROWS
 from sparring.study.space.constraints import constraints_of
-from sparring.study.spec import Choice, Range, Study
+from sparring.study.spec import Study
 from sparring.study.wording import shown
 
 

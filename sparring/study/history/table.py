@@ -8,8 +8,9 @@ from sparring.study.history.header import Header, find_header
 from sparring.study.history.notes import Notes
 from sparring.study.history.origin import Origin
 from sparring.study.history.sheets import Cell, Sheet
+from sparring.study.inputs import Choice
 from sparring.study.limits import MAX_HISTORY_RECORDS
-from sparring.study.spec import Choice, Study
+from sparring.study.spec import Study
 from sparring.study.wording import plain, shown
 
 Records = dict[int, list[Cell]]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from sparring.study.spec import Choice, Range
+from sparring.study.inputs import Choice, Range
 
 
 class Axes:

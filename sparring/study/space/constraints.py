@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
+from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_CONSTRAINT_CHARS, MAX_NESTING, MAX_REAL, MIN_REAL
-from sparring.study.spec import Choice, Range, Study
+from sparring.study.spec import Study
 from sparring.study.values import exact
 from sparring.study.wording import shown, suggestion
 

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from sparring.study.inputs import Choice, Range
 from sparring.study.space.axes import Axes, by_column, offset_of, value_at
 from sparring.study.space.constraints import constraints_of
 from sparring.study.space.grid import whole_points
 from sparring.study.space.polytope import Polytope
 from sparring.study.space.region import Region
 from sparring.study.space.walk import Walk
-from sparring.study.spec import Choice, Design, Range, Study
+from sparring.study.spec import Design, Study
 
 _SOBOL_TRIALS = 4096
 _CPU = torch.device("cpu")

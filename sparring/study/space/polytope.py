@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from sparring.study.inputs import Range
 from sparring.study.space.constraints import Constraint
-from sparring.study.spec import Range, Study
+from sparring.study.spec import Study
 from sparring.study.values import exact
 from sparring.study.wording import shown
 
