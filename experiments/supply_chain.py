@@ -141,7 +141,7 @@ def plot(result: dict[str, Any], path: Path) -> None:
         axes.plot(spent, np.array(row["curve"]) - result["best"], label=name, **style)
     axes.set(
         title="The supply chain with {agents} agents: mean of {seeds} seeds".format_map(result),
-        xlabel="rounds queried (the last tenth confirms the recommended design)",
+        xlabel="rounds queried (the last ones confirm the recommended design)",
         ylabel="true net cost of the design in use, above the best",
         yscale="log",
     )

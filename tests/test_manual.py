@@ -81,3 +81,7 @@ def test_every_algorithm_and_public_name_is_in_the_manual():
     )
     assert [name for name in ALGORITHMS if f"`{name}`" not in algorithms] == []
     assert [name for name in sparring.__all__ if f"`{name}" not in python] == []
+
+
+def test_the_page_for_newcomers_runs():
+    assert run_python("docs/from-optuna.md")["result"].design["mode"] == "b"
