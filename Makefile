@@ -19,6 +19,7 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
 	touch $(RUNNABLE) $@
 
 test: $(INSTALLED)
+	$(BIN)/python -m compileall -q sparring  # Many tests start a process that imports it.
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 lint: $(INSTALLED)

@@ -104,6 +104,30 @@ def test_every_algorithm_for_whole_evaluations_runs_to_an_answer(tmp_path, input
     assert np.isfinite(answer.interval).all()
 
 
+APPROXIMATION = """
+[[approximations]]
+constants.a = { guess = 0, low = -3, high = 3 }
+equations = ["cost = (x - a)**2 + (y + 2)**2"]
+"""
+
+
+def test_an_approximation_is_leant_on_and_raced(tmp_path):
+    write_bowl_history(tmp_path, 12)
+    top = 'history = "history.csv"\nstart = [{ x = 0, y = 0 }]'
+    with opened(Toy(tmp_path, budget=6, top=top, tables=Toy.tables + APPROXIMATION)) as driver:
+        assert driver.run("bo-replica").approximations[0].weight > 0.5
+        assert race_on_replicas(driver, "bo-replica").isfinite().all()
+
+
+def test_a_limit_and_a_front_are_found(tmp_path):
+    body = 'return {"cost": x + noise / 9, "size": y - x}'
+    toy = Toy(tmp_path, body, budget=14, top='constraints = ["size <= 3"]')
+    two = '[[objectives]]\nname = "size"\n[[objectives]]'
+    toy.study.write_text(toy.study.read_text().replace("[objective]", two))
+    with opened(toy) as driver:
+        assert driver.run("bo-outcomes:8,ga:6").feasible
+
+
 def test_a_system_without_noise_gets_its_exact_answer(tmp_path):
     with opened(Toy(tmp_path, "return x + y", budget=20)) as driver:
         answer = driver.run("random")
@@ -112,7 +136,7 @@ def test_a_system_without_noise_gets_its_exact_answer(tmp_path):
 
 @pytest.fixture(scope="module")
 def chain(tmp_path_factory):
-    """A study that every algorithm can serve, run to its answer."""
+    """A study that every algorithm for one objective can serve, run to its answer."""
     design = json.dumps({"design": {"x": 1, "y": 1}})
     with ScriptedServer(lambda request: design) as server:
         tables = f'{CHAIN}\n[llm]\nmodel = "m"\nbase_url = "{server.url}"'
@@ -123,7 +147,7 @@ def chain(tmp_path_factory):
             yield driver
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "bo-outcomes"])
 def test_every_algorithm_races_on_the_replicas_of_a_chain(chain, name):
     assert race_on_replicas(chain, name, budget=24).isfinite().all()
 

@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 class _WithFindings:
     """A copy of the run's journal, which outlasts its folder and is no field of the dataclass."""
 
-    __slots__ = ("_findings",)
+    __slots__ = ("_findings", "_given")
     _findings: "Findings"
+    _given: dict[str, Any]
 
     def __getstate__(self) -> dict[str, Any]:
         """The findings are a pickle of their own, so the fields load even where they do not."""
@@ -36,7 +37,7 @@ class _WithFindings:
                 object.__setattr__(self, "_findings", pickle.loads(packed))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Result(_WithFindings):
     """The outcome of a run."""
 
@@ -47,6 +48,25 @@ class Result(_WithFindings):
     """The estimate's 95% interval."""
     schedule: str
     spent: int
+
+    def __init__(
+        self,
+        design: dict[str, Any],
+        estimate: float,
+        interval: tuple[float, float],
+        schedule: str,
+        spent: int,
+        *,
+        outcomes: dict[str, dict[str, Any]] | None = None,
+        feasible: bool | None = None,
+        front: list[dict[str, Any]] | None = None,
+    ) -> None:
+        """It takes all that a command's JSON holds, but only the first five are fields."""
+        vars(self).update(
+            design=design, estimate=estimate, interval=interval, schedule=schedule, spent=spent
+        )
+        given = {"outcomes": outcomes or {}, "feasible": feasible, "front": front}
+        object.__setattr__(self, "_given", given)
 
     @classmethod
     def _of(cls, answer: "AnswerRecord", findings: "Findings") -> Self:
@@ -97,7 +117,9 @@ class Result(_WithFindings):
 
     def _summary(self) -> dict[str, Any]:
         run = getattr(self, "_findings", None)
-        return run.answer.summary(run.study.objective.name) if run and run.answer else {}
+        if run and run.answer:
+            return run.answer.summary(run.study.objective.name)
+        return getattr(self, "_given", {})
 
     def _run(self) -> "Findings":
         if not hasattr(self, "_findings"):

@@ -125,8 +125,8 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path):
 def test_a_larger_budget_goes_on_and_a_changed_study_is_named(tmp_path):
     simulate = Logged(bowl)
     sparring.optimize(simulate, BOX, budget=10, schedule="random,ga", out=tmp_path)
-    with pytest.raises(sparring.InputError, match=r"inputs\.y: was"):
-        sparring.optimize(simulate, BOX | {"y": (0, 5)}, budget=20, out=tmp_path)
+    with pytest.raises(sparring.InputError, match="inputs: was"):
+        sparring.optimize(simulate, BOX | {"z": (0, 5)}, budget=20, out=tmp_path)
     with pytest.raises(sparring.InputError, match="  seed: was 0, is now 1"):
         sparring.optimize(simulate, BOX, budget=20, seed=1, out=tmp_path)
     with pytest.raises(sparring.InputError, match="more than the budget of 9"):

@@ -7,7 +7,7 @@ from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.bayesian.blocks import block_search
 from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.model_selection import ModelSelection
-from sparring.algorithms.bayesian.settings import GraphSettings
+from sparring.algorithms.bayesian.settings import BlockSearch, GraphSettings
 from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
 from sparring.gp.network import Layer, Structure
@@ -126,7 +126,7 @@ def test_block_moves_solve_a_sum_under_a_binding_constraint():
         space,
         space.sample((4, 1), rng),
         [(at,) for at in range(8)],
-        GraphSettings(),
+        BlockSearch(),
         rng,
     )
     # The targets add up to 3.6, so Lagrange takes 0.2 from each.
