@@ -87,7 +87,7 @@ class Response:
                 "Set `[llm] api_key_env` to the name of a variable that holds a valid key."
             )
         if status == 402 or _NO_CREDIT.search(self.text):
-            return Interrupted(f"{problem}. Add credit, and the same command goes on.")
+            return Interrupted(f"{problem.rstrip('.')}. Add credit.")
         if status in (408, 409, 429) or status >= 500:
             kind = RateLimit if status == 429 else Outage
             return kind(problem, retry_after(self.headers, self.text))

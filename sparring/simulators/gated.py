@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from sparring.llm.client import LLM
+from sparring.llm.gateway.sessions import Abandoned
 from sparring.simulators.protocol import Round, RoundByRound, State
 
 if TYPE_CHECKING:
     from sparring.llm.gateway.server import Gateway
 
+REPLAYS = 3
+"""Of a round whose client timed out. Each is served the replies so far, and buys none again."""
 GRACE_SECONDS = 5.0
 """After a refusal, before the simulator is ended. It may be one that retries for ever."""
 
@@ -29,10 +32,20 @@ class GatedSimulator:
         keys: Sequence[str],
     ) -> Iterator[Round]:
         for seed, key in zip(seeds, keys, strict=True):
-            with self.gateway.round(self.llm, key, self._end_soon) as ticket:
-                outcome = self.simulator.play(state, design, seed, ticket)
+            outcome = self._play(state, design, seed, key, REPLAYS)
             state = state if outcome.state is None else outcome.state
             yield outcome
+
+    def _play(
+        self, state: State | None, design: Mapping[str, Any], seed: int, key: str, replays: int
+    ) -> Round:
+        try:
+            with self.gateway.round(self.llm, key, self._end_soon) as ticket:
+                return self.simulator.play(state, design, seed, ticket)
+        except Abandoned:
+            if not replays:
+                raise
+        return self._play(state, design, seed, key, replays - 1)
 
     def _end_soon(self) -> None:
         if stop := getattr(self.simulator, "stop", None):

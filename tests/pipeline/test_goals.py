@@ -118,3 +118,19 @@ def test_the_json_has_every_outcome_and_the_folder_keeps_the_study(tmp_path):
     assert result["design"]["x"] >= 0
     assert [*result["outcomes"]] == [*result["front"][0]["estimates"]] == ["size [m²]", "cost"]
     assert sparring_json("export", toy.out)["rows"] == 14
+
+
+def test_a_tightened_limit_gives_the_nearest_design_and_not_the_old_answer(tmp_path):
+    study = {"budget": 14, "schedule": "random", "out": tmp_path}
+    assert wait(staffed("wait <= 9", **study).design) > 4
+    result = staffed("wait <= 1", **study)
+    assert result.feasible is False
+    assert wait(result.design) < 3.5
+
+
+def test_thresholds_that_no_design_meets_together_are_named():
+    objectives = [TWO[0] | {"threshold": 8}, TWO[1] | {"threshold": 3.5}]
+    result = sparring.optimize(
+        workshop, INPUTS, objectives=objectives, budget=14, schedule="random"
+    )
+    assert "within all the thresholds" in result._repr_html_()

@@ -10,6 +10,8 @@ SURE = 0.95
 """The chance of meeting the limits that is asked of an answer, if any design has it."""
 LIKELY = 0.5
 """Below this chance, a design is taken to break a limit."""
+CAUTION = 4
+"""The power of its chance by which a design's gain is weighed, since few repeats are to be had."""
 MARGIN = 0.1
 """How far the reference point lies beyond the front, as a share of the front's extent."""
 
@@ -39,6 +41,14 @@ def balanced(beliefs: Beliefs, rows: Tensor) -> int:
     low, high = losses.aminmax(dim=0)
     shares = ((losses - low) / (high - low)).nan_to_num()
     return int(rows[(shares.amax(1) + 1e-3 * shares.sum(1)).argmin()])
+
+
+def worth_testing(beliefs: Beliefs, choice: int) -> int:
+    """The design that would gain most on the choice, if repeats showed it safe; or the choice."""
+    gains = (beliefs.losses[choice] - beliefs.losses).amin(1)
+    chance = beliefs.chance
+    worth = (gains * chance**CAUTION).where(chance >= LIKELY, 0)
+    return int(worth.argmax()) if worth.max() > 0 else choice
 
 
 def thresholds(beliefs: Beliefs) -> Tensor:

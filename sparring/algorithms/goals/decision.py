@@ -8,14 +8,14 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.goals.beliefs import Beliefs
-from sparring.algorithms.goals.choice import LIKELY, balanced, front
+from sparring.algorithms.goals.choice import LIKELY, balanced, front, worth_testing
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.selection.confirmation import estimating
 from sparring.algorithms.selection.recommendation import measurements, recommend
 
 
 class GoalConfirmation(BatchAlgorithm):
-    """Repeats whichever design is the choice by now, so one that fails a limit gives way."""
+    """Repeats the better designs that may meet the limits, and then measures the best safe one."""
 
     searches = False
 
@@ -34,8 +34,10 @@ class GoalConfirmation(BatchAlgorithm):
             return []
         left = self.budget - archive.spent - problem.cost(pending)
         choosing = left - problem.rounds >= estimating(problem, self.budget)
-        design = beliefs.designs[None, balanced(beliefs, front(beliefs))]
-        return [Query(design, purpose="select" if choosing else "estimate")]
+        choice = balanced(beliefs, front(beliefs))
+        if choosing:
+            return [Query(beliefs.designs[None, worth_testing(beliefs, choice)], purpose="select")]
+        return [Query(beliefs.designs[None, choice], purpose="estimate")]
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def decide(problem: Problem, archive: Archive) -> Decision:
     choice = balanced(beliefs, rows)
     for result in measurements(archive)[:1]:
         for row in (beliefs.designs == result.query.design).all(1).nonzero()[:, 0].tolist():
-            if chance[row] >= LIKELY or chance[choice] < LIKELY:
+            if chance[row] >= LIKELY:
                 choice, rows = row, _joined(beliefs, rows, row)
     errors = beliefs.sd.T[rows, : beliefs.losses.shape[1]]
     verdict = bool(chance[choice] >= LIKELY), float(chance[choice])

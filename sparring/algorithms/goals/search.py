@@ -41,7 +41,7 @@ class OutcomeBO(BatchAlgorithm):
         )
         if starting or not len((beliefs := Beliefs.of(self.problem, self.archive)).designs):
             return [self.filter.pick(space.sample((1, settings.search.leaders), rng), rng, pending)]
-        rows = front(beliefs, LIKELY)
+        rows = front(beliefs)  # Gains count from what is safe, which draws the search inside.
         reached = beliefs.losses[rows[beliefs.chance[rows] >= LIKELY]]
         models = beliefs.models
         if pending:  # They are believed to come out at their means.
@@ -60,7 +60,7 @@ class OutcomeBO(BatchAlgorithm):
             gain = 0 if cells is None else _log_gain(cells, mean, sd)
             return (gain + log_chance(beliefs.goals, mean, sd))[None]
 
-        anchors = beliefs.designs[None, rows]
+        anchors = beliefs.designs[None, torch.cat([rows, front(beliefs, LIKELY)]).unique()]
         least = settings.reaches[(len(self.archive) + len(pending)) % len(settings.reaches)]
         reach = (2 * anchors.new_tensor(shortest_steps(space))).clamp_min(least)
         low, high = anchors.aminmax(dim=1, keepdim=True)

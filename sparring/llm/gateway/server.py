@@ -15,7 +15,7 @@ from sparring.llm.environment import lent
 from sparring.llm.gateway.access import HOST, OWN_LANE, Access, Ticket
 from sparring.llm.gateway.app import Switchboard
 from sparring.llm.gateway.relay import Relay
-from sparring.llm.gateway.sessions import Session
+from sparring.llm.gateway.sessions import Abandoned, Session
 
 # A module is imported once, so the client that it built for one run must serve the next.
 _SECRET = f"sparring-{secrets.token_hex(24)}"
@@ -50,6 +50,11 @@ class Gateway:
                 "The simulator stopped waiting for a reply that the provider's outage had delayed. "
                 "The evaluation is not charged. If it happens again, give its client a longer "
                 "time-out."
+            )
+        if session.abandoned:
+            raise Abandoned(
+                "The simulator keeps giving up on replies that are slow. The evaluation is not "
+                "charged, and those replies are kept. Give its client a longer time-out."
             )
 
 

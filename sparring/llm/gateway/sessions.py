@@ -5,8 +5,13 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 
+from sparring.errors import Interrupted
 from sparring.llm.client import LLM
 from sparring.llm.replies import Reply
+
+
+class Abandoned(Interrupted):
+    """A round went without a reply because its client timed out. The journal has that reply now."""
 
 
 @dataclass

@@ -17,7 +17,10 @@ UNSEEN = (
     "journalled. Its client must take its address from OPENAI_BASE_URL, and be built after the "
     "run has started."
 )
-REFUSED = "The provider has refused every call so far. `sparring transcript` shows why."
+REFUSED = (
+    "The provider has refused {} of {} calls. If the simulator swallows such an error, whatever it "
+    "returns then counts as a result. `sparring transcript` shows the reasons."
+)
 
 
 class Forecast:
@@ -31,6 +34,7 @@ class Forecast:
         self._tally = Tally(journal)
         self._shown = self._due = 0
         self._warned: set[Cap] = set()
+        self._refused = False
         self._lock = threading.Lock()
 
     def update(self, entries: Sequence[Entry], spent: int) -> None:
@@ -42,6 +46,10 @@ class Forecast:
             bill = Bill.of(self._study, self._journal, entries, self._tally)
             if any(self._shown < mark <= spent for mark in (1, budget / 10, budget / 2)):
                 self._show(bill, spent)
+            used = self._tally.roles.get("agents")
+            if self._study.gated and used and used.refused and not self._refused:
+                self._refused = True
+                self._listen(Note(REFUSED.format(used.refused, used.calls), warning=True))
             for cap in bill.overruns:
                 if cap not in self._warned:
                     self._warned.add(cap)
@@ -50,14 +58,12 @@ class Forecast:
                     self._listen(Note(f"{text} {needed}.", warning=True))
 
     def _show(self, bill: Bill, spent: int) -> None:
-        if used := self._tally.roles.get("agents"):
+        if "agents" in self._tally.roles:
             text = (
                 f"LLM, with {spent:,} of {self._study.budget:,} spent: {bill.words(bill.total)}. "
                 f"Projected for the whole budget: {bill.words(bill.projected_total)}."
             )
             self._listen(Note(text))
-            if self._study.gated and used.refused == used.calls:
-                self._listen(Note(REFUSED, warning=True))
         elif self._study.gated and not self._shown:
             self._listen(Note(UNSEEN, warning=True))
         self._shown = spent

@@ -1,5 +1,6 @@
 """The end of stage three: the answer, in the user's units."""
 
+import math
 from collections.abc import Iterator
 
 from torch import Tensor
@@ -98,9 +99,13 @@ def _doubts(study: Study, decision: Decision) -> Iterator[str]:
         yield f"No design was found that meets {limits}. This one came nearest."
     elif decision.chance < SURE:
         yield f"The chance that this design meets {limits} is only about {decision.chance:.0%}."
-    for each, losses in zip(study.objectives, decision.losses.T, strict=False):
-        if each.threshold is not None and (losses > each.sign * each.threshold).all():
-            yield f"No design was found within the threshold of {each.name}."
+    bounds = [math.inf if o.threshold is None else o.sign * o.threshold for o in study.objectives]
+    if (
+        bounds
+        and decision.feasible
+        and not (decision.losses <= decision.losses.new_tensor(bounds)).all(1).any()
+    ):
+        yield "No design was found within all the thresholds, so the front ignores them."
 
 
 def _notes(run: RealRun, found: Conclusion) -> Iterator[str]:

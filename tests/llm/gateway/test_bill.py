@@ -1,6 +1,7 @@
 """Each scripted reply is 10 tokens in and 5 out, so at these prices a call costs 0.02."""
 
 import re
+import time
 from contextlib import closing
 
 import pytest
@@ -62,4 +63,24 @@ def test_refusals_that_the_simulator_swallows_do_not_go_unnoticed(tmp_path):
     events = []
     with ScriptedServer(in_turn(Response(400, "Unknown field"))) as server:
         run(gated(tmp_path, server.url, SWALLOWING), listen=events.append)
-    assert "refused every call" in told(events, warning=True)[0]
+    assert "has refused 1 of 1 calls" in told(events, warning=True)[0]
+
+
+def test_a_round_whose_client_timed_out_is_played_again_on_the_late_reply(tmp_path):
+    def reply(request):
+        time.sleep(2 * (len(server.requests) == 1))
+        return "7"
+
+    impatient = "global client\n    client = client.with_options(timeout=1, max_retries=0)\n    "
+    with ScriptedServer(reply) as server:
+        entries = run(gated(tmp_path, server.url, impatient + SWALLOWING, budget=2))
+    assert [entry.rounds[0].state["cost"] for entry in entries] == [21, 21]
+    assert len(server.requests) == 6
+
+
+def test_the_first_refusal_is_warned_of_though_other_calls_are_answered(tmp_path):
+    events = []
+    with ScriptedServer(in_turn("1", Response(400, "No tools"), "1")) as server:
+        run(gated(tmp_path, server.url, SWALLOWING), listen=events.append)
+    [warning] = (text for text in told(events, warning=True) if "refused" in text)
+    assert "has refused 1 of 2 calls" in warning
