@@ -43,14 +43,17 @@ class GoalConfirmation(BatchAlgorithm):
 @dataclass(frozen=True)
 class Decision:
     design: Tensor
-    feasible: bool
-    """Whether it is likelier than not to meet every limit, and so are the designs of the front."""
     chance: float
+    """That it meets every limit."""
     front: Tensor
     """`k × d`, by the first objective."""
     losses: Tensor
     """`k × objectives`: their modelled means."""
     errors: Tensor
+
+    @property
+    def feasible(self) -> bool:
+        return self.chance >= LIKELY
 
 
 def decide(problem: Problem, archive: Archive) -> Decision:
@@ -59,16 +62,15 @@ def decide(problem: Problem, archive: Archive) -> Decision:
     rows, chance = front(beliefs), beliefs.chance
     if not len(rows):  # No result reported all the outcomes.
         nothing = beliefs.losses
-        return Decision(recommend(problem, archive)[0], False, 0, beliefs.designs, nothing, nothing)
+        return Decision(recommend(problem, archive)[0], 0, beliefs.designs, nothing, nothing)
     choice = balanced(beliefs, rows)
     for result in measurements(archive)[:1]:
         for row in (beliefs.designs == result.query.design).all(1).nonzero()[:, 0].tolist():
             if chance[row] >= LIKELY:
                 choice, rows = row, _joined(beliefs, rows, row)
     errors = beliefs.sd.T[rows, : beliefs.losses.shape[1]]
-    verdict = bool(chance[choice] >= LIKELY), float(chance[choice])
     points = beliefs.designs[rows], beliefs.losses[rows], errors
-    return Decision(beliefs.designs[choice], *verdict, *points)
+    return Decision(beliefs.designs[choice], float(chance[choice]), *points)
 
 
 def _joined(beliefs: Beliefs, rows: Tensor, row: int) -> Tensor:

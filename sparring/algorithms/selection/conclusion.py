@@ -16,6 +16,7 @@ from sparring.algorithms.elite import eligible
 from sparring.algorithms.pooling import shocks_in
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.selection import intervals
+from sparring.algorithms.selection.long_run import finite
 from sparring.algorithms.selection.noiselessness import noiseless
 from sparring.algorithms.selection.ranking import rank
 from sparring.algorithms.selection.recommendation import (
@@ -46,9 +47,9 @@ def conclude(problem: Problem, archive: Archive) -> Conclusion:
     loss = estimate.mean + sum(exposure.mean[row].item() for exposure in exposures)
     interval = intervals.with_shocks(estimate, exposures, row)
 
-    seen = _finite(archive.y)
+    seen = finite(archive.y)
     if len(values := set(seen)) == 2 and fresh and not any(tail.recurs for tail in counted):
-        runs = _finite(archive.y[0, -len(measurements(archive)) :])
+        runs = finite(archive.y[0, -len(measurements(archive)) :])
         loss, interval = statistics.mean(runs), intervals.binomial_interval(runs, *sorted(values))
     low, high = intervals.within_range((min(interval[0], loss), max(interval[1], loss)), seen)
     return Conclusion(design, min(max(loss, low), high), (low, high), fresh, _outliers(shocks, row))
@@ -60,7 +61,7 @@ def _ordinary_runs(
     """The winner, its mean loss without shocks, and the number of fresh rounds behind that."""
     measured, calm = measurements(archive), replace(archive, y=shocks.calm[None].to(archive.y))
     searched = len(archive) - len(measured)
-    fresh = _finite(shocks.y.masked_fill(shocks.struck, torch.nan)[searched:])
+    fresh = finite(shocks.y.masked_fill(shocks.struck, torch.nan)[searched:])
     if not measured and len(archive) >= (problem.space.size or math.inf) and not problem.chain:
         # The budget went on trying a small space whole, and a model must not smooth its best away.
         row, ranking = _lowest(problem, archive), rank(problem, calm)
@@ -71,7 +72,7 @@ def _ordinary_runs(
     if len(fresh) < 2:
         return design, _unconfirmed(problem, calm, design, fresh), 0
     before = replace(calm, x=calm.x[:, :searched], y=calm.y[:, :searched])
-    ties = intervals.hidden_by_ties(fresh, _finite(calm.y))
+    ties = intervals.hidden_by_ties(fresh, finite(calm.y))
     estimate = intervals.guarded_mean(fresh, max(rank(problem, before).noise.item(), ties))
     return design, estimate, sum(result.cost for result in succeeded)
 
@@ -94,10 +95,10 @@ def _unconfirmed(
 ) -> Estimate:
     """For want of fresh runs. Among few losses, all their spread might be noise."""
     visits = [result for result in archive.results if result.query.design[0].equal(design)]
-    if visits and len(rounds := _finite(visits[-1].losses)) > 1:
+    if visits and len(rounds := finite(visits[-1].losses)) > 1:
         return steady_mean(rounds)
     ranking, row = rank(problem, archive), _nearest(archive, design)
-    losses = _finite(archive.y.masked_fill(penalties(archive.y), torch.nan))
+    losses = finite(archive.y.masked_fill(penalties(archive.y), torch.nan))
     mean = fresh[0] if fresh else ranking.mean[0, row].item()
     if len(losses) >= MODELLED:
         return Estimate(
@@ -118,7 +119,3 @@ def _outliers(shocks: Shocks, row: int) -> tuple[OutlierSummary, ...]:
         for tail in shocks.tails
         if tail.counts or tail.absurd
     )
-
-
-def _finite(losses: Tensor) -> list[float]:
-    return losses[losses.isfinite()].tolist()

@@ -12,7 +12,8 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.selection import intervals
-from sparring.algorithms.selection.recommendation import measurements
+from sparring.algorithms.selection.long_run import finite
+from sparring.algorithms.selection.recommendation import measurements_of
 from sparring.gp.fit import QUICK
 from sparring.gp.shocks import Shocks
 from sparring.gp.warping import fit_warped
@@ -32,7 +33,7 @@ def measure_outcomes(
     Rare shocks are looked for in the `decisive` ones only, since that takes time.
     """
     at_design = [each for each in archive.results if each.query.design[0].equal(design)]
-    fresh = [each for each in measurements(archive) if each.query.design[0].equal(design)]
+    fresh = measurements_of(design, archive)
     whole = [each for each in fresh or at_design if each.query.rounds is None]
     if len(whole) < 2:  # A chain's few evaluations are eked out with its bare rounds.
         archive = _with_bare_rounds(archive)
@@ -50,14 +51,14 @@ def measure_outcomes(
     noise = gp.scaling.restore(level, gp.posterior.kernel.noise[:, None])[1].sqrt()
 
     def outcome(column: int) -> Outcome | None:
-        seen, own = _finite(values[column]), _finite(values[column, rows])
+        seen, own = finite(values[column]), finite(values[column, rows])
         if not seen:
             return None
         exposures = []
         if column in decisive:
             [shocks] = Shocks.of(features[:1], values[column, None])
             exposures = [shocks.exposure(tail) for tail in shocks.tails if tail.counts]
-            own = _finite(values[column].masked_fill(shocks.struck, torch.nan)[rows])
+            own = finite(values[column].masked_fill(shocks.struck, torch.nan)[rows])
         if len(own) > 1 and len(set(seen)) == 2 and not exposures:
             return Outcome(
                 statistics.mean(own), intervals.binomial_interval(own, min(seen), max(seen))
@@ -85,7 +86,3 @@ def _with_bare_rounds(archive: Archive) -> Archive:
         if result.query.rounds is not None:
             copy.add(replace(result, query=replace(result.query, rounds=None)))
     return replace(copy, results=archive.results)
-
-
-def _finite(values: Tensor) -> list[float]:
-    return values[values.isfinite()].tolist()

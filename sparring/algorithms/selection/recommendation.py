@@ -88,3 +88,8 @@ def measurements(archive: Archive) -> list[QueryResult]:
     latest = [*takewhile(lambda one: one.query.purpose == "estimate", reversed(archive.results))]
     # By hand, one may have been run at another design than was asked for.
     return [*takewhile(lambda one: one.query.design.equal(latest[0].query.design), latest)][::-1]
+
+
+def measurements_of(design: Tensor, archive: Archive) -> list[QueryResult]:
+    """The same, unless they measured another design."""
+    return [each for each in measurements(archive) if each.query.design[0].equal(design)]

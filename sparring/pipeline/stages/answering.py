@@ -11,7 +11,7 @@ from sparring.algorithms.goals.decision import Decision, decide
 from sparring.algorithms.selection.chain_conclusion import conclude_chain
 from sparring.algorithms.selection.conclusion import conclude
 from sparring.algorithms.selection.outcomes import Outcome, measure_outcomes
-from sparring.algorithms.selection.recommendation import Conclusion, OutlierSummary, measurements
+from sparring.algorithms.selection.recommendation import Conclusion, OutlierSummary, measurements_of
 from sparring.errors import InputError
 from sparring.formatting import assignments, number
 from sparring.journal.plan import PILOT
@@ -36,11 +36,7 @@ def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
     if decision:
         first, *internals = _measured(run, decision.design)
         assert first, "an evaluation has succeeded"
-        fresh = (
-            each
-            for each in measurements(run.archive)
-            if each.query.design[0].equal(decision.design)
-        )
+        fresh = measurements_of(decision.design, run.archive)
         found = Conclusion(decision.design, *first, sum(each.cost for each in fresh))
     else:
         found = (conclude_chain if problem.chain else conclude)(problem, run.archive)
@@ -115,7 +111,7 @@ def _notes(run: RealRun, found: Conclusion) -> Iterator[str]:
     if found.long_run is not None:
         yield (
             f"Long runs differ from fresh starts: on them {objective.name} ended near "
-            f"{number(objective.sign * found.long_run or 0.0)}. The estimate is for "
+            f"{number(objective.sign * found.long_run)}. The estimate is for "
             f"{run.problem.rounds} rounds from a fresh start; to judge more, raise `rounds`."
         )
 
