@@ -45,10 +45,11 @@ def _search_in(folder: Path) -> None:
 
 def _forget(folder: Path) -> None:
     """Free the names of the modules that were found in the folder. They go on working."""
-    found = {name for name, module in list(sys.modules.items()) if _found_in(folder, name, module)}
-    for name in list(sys.modules):
+    modules = sys.modules.copy()  # In one step, since another thread may be importing.
+    found = {name for name, module in modules.items() if _found_in(folder, name, module)}
+    for name in modules:
         if name.partition(".")[0] in found:
-            del sys.modules[name]
+            sys.modules.pop(name, None)
     if str(folder) in sys.path:
         sys.path.remove(str(folder))
 
