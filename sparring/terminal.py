@@ -101,9 +101,10 @@ def _summarise(record: "RaceRecord", say: Callable[..., None]) -> None:
     from sparring.schedules.metrics import WEIGHTS  # It imports torch.
 
     reviser = "the LLM" if record.planner == "llm" else "a numeric search (no LLM)"
-    say(f"Raced {len(record.schedules)} schedules, revised by {reviser}. The best scores:")
-    ranked = sorted(record.schedules.items(), key=lambda item: -item[1].score.mean)
-    for schedule, raced in ranked[:3]:
+    raced_all = f"Raced {len(record.schedules)} schedules, revised by {reviser}. The best scores:"
+    say(raced_all if len(record.schedules) > 1 else "Ran the standing schedule alone. Its score:")
+    for schedule in record.ranked[:3]:
+        raced = record.schedules[schedule]
         say(f"  {raced.score.mean:.3f} ± {raced.score.error:.3f}  {schedule}")
     if tuple(record.weights.values()) != WEIGHTS:
         weights = (f"{name} {weight:.2f}" for name, weight in record.weights.items())
@@ -113,6 +114,8 @@ def _summarise(record: "RaceRecord", say: Callable[..., None]) -> None:
     gain = f"{record.test.mean:+.3f} ± {record.test.error:.3f} on the test replicas"
     if record.doubt:
         say(f"Kept {record.winner} whatever the scores, since {record.doubt}.", "yellow")
+    elif record.heat_only:
+        say(f"Kept {record.winner}: in the heat, no schedule led it by enough to race on.")
     elif record.winner != record.standing:
         say(f"Chose {record.winner}, which beats {record.standing} ({gain}).")
     elif record.challenger != record.standing:

@@ -103,10 +103,12 @@ class RacedSchedule(Part):
     final: float
     curve: list[float]
     """The mean of the best true value reached, at each of the race's checkpoints."""
+    dropped: bool = False
+    """Whether the race went on without it, so that its figures are from the heat's replicas."""
 
 
 class Band(Part):
-    """Quantiles, over replicas, of the best value that the winner had seen since it started."""
+    """The prediction, from replicas, of the best value that the winner sees once it starts."""
 
     spent: list[int]
     low: list[float]
@@ -122,6 +124,8 @@ class RaceRecord(Record):
     """Why the real run was raced for again, if this is a re-plan."""
     doubt: str | None = None
     """Why the replicas were not trusted to displace the standing schedule, if they were not."""
+    heat_only: bool = False
+    """Whether it ended with its heat, on whose replicas `validation` and `test` then are."""
     weights: dict[str, float] = {}
     start: int
     """What the real run had spent before the budget that was raced."""
@@ -137,6 +141,12 @@ class RaceRecord(Record):
     checkpoints: list[int]
     schedules: dict[StoredSchedule, RacedSchedule]
     band: Band
+
+    @property
+    def ranked(self) -> list[Schedule]:
+        """Best first, and those that were dropped last."""
+        raced = self.schedules
+        return sorted(raced, key=lambda each: (raced[each].dropped, -raced[each].score.mean))
 
 
 class OutcomeRecord(Part):

@@ -1,6 +1,10 @@
-"""Learning a schedule: propose, race, revise, validate (Zhang et al., 2025, Algorithm 2)."""
+"""Learning a schedule: propose, race, revise, validate (Zhang et al., 2025, Algorithm 2).
 
-from collections.abc import Callable
+A heat on a few replicas comes first. It drops the weaker algorithms, and most often shows that
+nothing could displace the standing schedule, so that there is no need to go on.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,15 +13,14 @@ from sparring.schedules.family import Indices
 from sparring.schedules.planner import Attempt, Planner, Proposal, Standings
 from sparring.schedules.race import Race, Score
 from sparring.schedules.schedule import Schedule
+from sparring.schedules.significance import holds, promising
 from sparring.seeds import derive
 
 TRAINING = 0.6
 """The share of the replicas outside the test set that revisions are accepted on."""
 GENERALISATION_GAP = 0.05  # ε_gap
-REAL_GAIN = 0.02
-"""The least gain that is worth leaving the standing schedule for."""
-CLEAR_GAIN = 3.5
-"""In standard errors. A challenger is the best of some twenty schedules, so two come by luck."""
+CONTENDERS = 3
+"""How many single algorithms go on from a heat, or from a race to a re-plan."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,14 @@ class Verdict:
     """The same, on replicas that nothing was revised or validated on."""
 
 
+@dataclass(frozen=True)
+class Heat:
+    verdict: Verdict
+    """As it stands if the race ends here. Both its gains are on the heat's replicas."""
+    qualified: list[Schedule]
+    """Those that go on. There are none unless one of them could displace the standing schedule."""
+
+
 @dataclass
 class Revision:
     """A search for a schedule that beats the standing one."""
@@ -56,29 +67,42 @@ class Revision:
     settings: RevisionSettings
     on_attempt: Callable[[Attempt], None]
     attempts: list[Attempt] = field(default_factory=list)
+    qualified: Sequence[Schedule] = ()
+    """The baselines, if a heat has chosen them. Otherwise the planner does."""
+
+    @property
+    def comparisons(self) -> int:
+        return len({attempt.schedule for attempt in self.attempts} - {self.standing})
+
+    def heat(self, *, revise: bool) -> Heat:
+        """Race the baselines and the planner's first proposal, and perhaps one epoch's."""
+        race, standing, seed = self.race, self.standing, derive(self.seed, "heat")
+        baselines = self._baselines(race.members, seed)
+        if len(baselines) > 1:
+            kept = self._opening(baselines, race.members, seed)
+            if revise:
+                self._epoch(kept, baselines, race.members, seed)
+        leads = {a.schedule: race.gain(a.schedule, standing, race.members) for a in self.attempts}
+        ranked = sorted(leads, key=lambda schedule: -leads[schedule].mean)
+        hopes = [s for s in ranked if promising(leads[s], len(race.members), self.comparisons)]
+        singles = [schedule for schedule in ranked if len(schedule.phases) == 1][:CONTENDERS]
+        verdict = Verdict(standing, ranked[0], leads[ranked[0]], leads[ranked[0]])
+        return Heat(verdict, [*dict.fromkeys(hopes[:CONTENDERS] + singles)] if hopes else [])
 
     def decide(self, test: Race) -> Verdict:
         finalists = dict(self._outer_run(run) for run in range(self.settings.outer_runs))
         challenger = max(finalists, key=lambda schedule: test.score(schedule, test.members).mean)
         validation = self.race.gain(challenger, self.standing, finalists[challenger])
         tested = test.gain(challenger, self.standing, test.members)
-        real = holds(validation, tested)
+        real = holds(validation, tested, self.comparisons)
         return Verdict(challenger if real else self.standing, challenger, validation, tested)
 
     def _outer_run(self, run: int) -> tuple[Schedule, Indices]:
         """The schedule that one partition of the replicas leads to, and its validation set."""
         seed = derive(self.seed, "outer run", run)
         train, validation = self.race.family.split(self.race.members, TRAINING, seed)
-        singles = [
-            Schedule.of([(name, 1)], self.standing.budget) for name in self.planner.baselines(seed)
-        ]
-        baselines = [
-            self._attempt(Proposal(schedule, "for reference", "baseline"), train)
-            for schedule in self.race.enter([self.standing, *singles])
-        ]
-        best = max(baselines, key=lambda attempt: attempt.score.mean)
-        first = self._attempt(self._propose(baselines, best, seed, opening=True), train, best)
-        kept = first if first.accepted else best
+        baselines = self._baselines(train, seed)
+        kept = self._opening(baselines, train, seed)
         for epoch in range(self.settings.epochs):
             revised = self._epoch(kept, baselines, train, derive(seed, "epoch", epoch))
             if revised is kept:
@@ -89,6 +113,21 @@ class Revision:
             if validated > max(trained - GENERALISATION_GAP, 0):
                 kept = revised
         return kept.schedule, validation
+
+    def _baselines(self, train: Indices, seed: int) -> list[Attempt]:
+        entrants = self.qualified or [
+            Schedule.of([(name, 1)], self.standing.budget) for name in self.planner.baselines(seed)
+        ]
+        return [
+            self._attempt(Proposal(schedule, "for reference", "baseline"), train)
+            for schedule in self.race.enter([self.standing, *entrants])
+        ]
+
+    def _opening(self, baselines: list[Attempt], train: Indices, seed: int) -> Attempt:
+        """The planner's first proposal, or the best baseline if that is better."""
+        best = max(baselines, key=lambda attempt: attempt.score.mean)
+        first = self._attempt(self._propose(baselines, best, seed, opening=True), train, best)
+        return first if first.accepted else best
 
     def _epoch(self, kept: Attempt, baselines: list[Attempt], train: Indices, seed: int) -> Attempt:
         for step in range(self.settings.revisions):
@@ -119,10 +158,3 @@ class Revision:
         self.attempts.append(attempt)
         self.on_attempt(attempt)
         return attempt
-
-
-def holds(validation: Score, test: Score) -> bool:
-    """Whether a gain shows on both sets, matters, and is clear on the two together."""
-    error = float(np.hypot(validation.error, test.error)) / 2
-    pooled = (validation.mean + test.mean) / 2
-    return min(validation.mean, test.mean) > 0 and pooled > max(CLEAR_GAIN * error, REAL_GAIN)

@@ -101,6 +101,19 @@ def test_the_numeric_search_displaces_a_poor_schedule():
     assert verdict.test.mean > 0
 
 
+def heat(standing):
+    [race, _] = races(Bowls(), size=20)
+    revision = Revision(race, NUMERIC, schedule(standing), 0, RevisionSettings(), lambda _: None)
+    return revision.heat(revise=False), revision.attempts
+
+
+def test_a_heat_ends_the_race_unless_the_standing_schedule_could_lose():
+    result, attempts = heat("bo-ei")
+    assert (result.qualified, result.verdict.winner) == ([], schedule("bo-ei"))
+    assert [each.proposal.author for each in attempts].count("numeric search") == 1
+    assert schedule("bo-ei") in heat("random")[0].qualified
+
+
 def llm_planner(url, fallbacks):
     llm = LLM(LLMEntry(model="planner", base_url=url), "planner", MemoryStore())
     return LLMPlanner(llm, STUDY, 0, NUMERIC, fallbacks.append)

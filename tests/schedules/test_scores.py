@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
+from sparring.schedules.band import prediction_band
 from sparring.schedules.family import Family
 from sparring.schedules.metrics import best_so_far, trajectory_metrics
 from sparring.schedules.race import Score
-from sparring.schedules.revision import holds
+from sparring.schedules.significance import bar, holds, promising
 
 
 def test_the_four_metrics_by_hand():
@@ -36,8 +38,31 @@ def test_a_split_is_disjoint_and_shares_out_importance(weights):
 
 
 def test_only_a_gain_that_is_clear_on_both_sets_holds():
-    assert holds(Score(0.10, 0.02), Score(0.08, 0.02))
-    assert not holds(Score(0.30, 0.02), Score(-0.01, 0.02))
-    assert not holds(Score(0.10, 0.10), Score(0.08, 0.10))
-    assert not holds(Score(0.10, 0.05), Score(0.08, 0.05))
-    assert not holds(Score(0.001, 0.0), Score(0.001, 0.0))
+    assert holds(Score(0.10, 0.02), Score(0.08, 0.02), 20)
+    assert not holds(Score(0.30, 0.02), Score(-0.01, 0.02), 20)
+    assert not holds(Score(0.10, 0.10), Score(0.08, 0.10), 20)
+    assert not holds(Score(0.10, 0.05), Score(0.08, 0.05), 20)
+    assert holds(Score(0.10, 0.05), Score(0.08, 0.05), 1)
+    assert not holds(Score(0.001, 0.0), Score(0.001, 0.0), 20)
+
+
+@pytest.mark.parametrize("challengers", [1, 5, 20])
+def test_luck_clears_the_bar_in_one_run_in_twenty(challengers):
+    errors = stats.t(24).rvs((20_000, 3 * challengers), random_state=0)
+    assert (errors.max(axis=1) > bar(challengers)).mean() == pytest.approx(0.05, abs=0.005)
+
+
+def test_a_heat_lets_through_a_clear_lead_and_seldom_a_lucky_one():
+    def share(lead):
+        heats = np.random.default_rng(0).normal(lead, 0.3, (500, 12))
+        return np.mean([promising(Score(h.mean(), stats.sem(h)), 12, 10) for h in heats])
+
+    assert share(0) < 0.1
+    assert share(0.3) > 0.9
+
+
+def test_the_band_holds_one_more_run_and_copes_with_runs_that_have_no_value():
+    runs = np.random.default_rng(0).normal(size=(13, 20_000))
+    low, _, high = prediction_band(runs[1:])
+    assert ((low <= runs[0]) & (runs[0] <= high)).mean() == pytest.approx(0.975, abs=0.005)
+    assert prediction_band(np.array([[1.0], [2], [np.inf]]))[:, 0].tolist() == [1, 2, np.inf]

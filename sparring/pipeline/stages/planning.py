@@ -16,13 +16,13 @@ from sparring.pipeline.problems import rescaled
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.fitting import LEAST_EVALUATIONS, can_fit
 from sparring.schedules.band import REVIEWS
+from sparring.schedules.revision import CONTENDERS
 from sparring.schedules.schedule import Schedule, default_schedule
 
 PILOT_ROUNDS = 250, 600
 """A chain's pilot is a tenth of its budget, within these. A shorter one misjudges its memory."""
 LEAST_LEFT = 12
 """With fewer evaluations left, a new schedule could change too little to be worth a race."""
-CONTENDERS = 3
 
 
 def plan_pilot(run: RealRun, listen: Listener = ignore) -> Plan:
@@ -107,7 +107,7 @@ def departure(evidence: Evidence, race: RaceRecord) -> str | None:
     )
 
 
-def contenders(race: RaceRecord) -> list[str]:
-    """The best single algorithms of a race, against which a re-plan races the rest of the plan."""
-    ranked = sorted(race.schedules, key=lambda schedule: -race.schedules[schedule].score.mean)
-    return [schedule.phases[0][0] for schedule in ranked if len(schedule.phases) == 1][:CONTENDERS]
+def contenders(race: RaceRecord) -> list[str] | None:
+    """The best single algorithms of a race, which a re-plan races again; None if it ranked none."""
+    singles = [schedule.phases[0][0] for schedule in race.ranked if len(schedule.phases) == 1]
+    return singles[:CONTENDERS] if len(singles) > 1 else None

@@ -1,7 +1,7 @@
 """Stage two: race schedules on the replicas, and choose one for the real budget."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.fitting import why_not_to_trust, why_unpredictable
 from sparring.pipeline.stages.scoring import score_weights
 from sparring.replicas.ensemble import Ensemble
-from sparring.schedules.band import BAND_RUNS, prediction_band
+from sparring.schedules.band import prediction_band
 from sparring.schedules.batch import Trace, checkpoints
 from sparring.schedules.family import Family
 from sparring.schedules.llm_planner import LLMPlanner
@@ -30,12 +30,14 @@ from sparring.schedules.metrics import METRICS
 from sparring.schedules.numeric_planner import NumericPlanner
 from sparring.schedules.planner import Attempt, Planner
 from sparring.schedules.race import Race, Runner
-from sparring.schedules.revision import BRIEF, Revision, RevisionSettings
+from sparring.schedules.revision import Revision, RevisionSettings
 from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.seeds import derive
-from sparring.study.spec import Study
+from sparring.study.spec import RaceTable, Study
 
+HEAT_REPLICAS = 12
 REPLICAS = 48
+"""Beyond the heat's, if the race goes on."""
 TESTED = 0.25
 """The share of the replicas that is set aside for the final choice."""
 
@@ -83,12 +85,11 @@ def race_schedules(
         raced_problem(start.problem, ensemble, start.entries),
         derive(start.seed, "race"),
     )
-    family = draw_family(ensemble, REPLICAS, seed)
-    race, test = (
-        Race(problem, archive, ensemble, family, members, seed, runner)
-        for members in family.split(np.arange(REPLICAS), 1 - TESTED, seed)
-    )
-    numeric = NumericPlanner(_entrants(study, problem, terms.among), budget)
+    unsure = why_not_to_trust(ensemble, start.evidence)
+    # No score can change the schedule then, so rivals run only for a user who has asked for them.
+    wanted = problem.llm or study.algorithms or study.race != RaceTable()
+    among = () if unsure and not wanted else terms.among
+    numeric = NumericPlanner(_entrants(study, problem, among), budget)
     fallbacks: list[InvalidReply] = []
     planner: Planner = numeric
     if problem.llm:
@@ -99,45 +100,53 @@ def race_schedules(
         incumbent = rescaled(terms.standing or incumbent, budget, problem)
     except InputError as error:
         listen(Note(f"The default schedule takes the place of the standing {error}.", warning=True))
-    unsure = why_not_to_trust(ensemble, start.evidence)
-    effort = BRIEF if unsure else terms.revision or RevisionSettings()
+    effort = terms.revision or RevisionSettings()
     expected = len(numeric.algorithms) + effort.most_proposals
+
+    def races(size: int, seed: int, tested: float = 0) -> list[Race]:
+        family, members = draw_family(ensemble, size, seed), np.arange(size)
+        parts = family.split(members, 1 - tested, seed) if tested else [members]
+        return [Race(problem, archive, ensemble, family, part, seed, runner) for part in parts]
 
     with progress(listen, "Racing") as update:
 
         def show(attempt: Attempt) -> None:
-            update(
-                len(race.traces) / expected, f"{attempt.schedule} scored {attempt.score.mean:.3f}"
-            )
+            done = min(revision.comparisons / expected, 1)
+            update(done, f"{attempt.schedule} scored {attempt.score.mean:.3f}")
 
+        [first] = races(HEAT_REPLICAS, derive(seed, "heat"))
         singles = [Schedule.of([(name, 1)], budget) for name in numeric.algorithms]
-        race.weights = test.weights = score_weights(study, race, planner, singles)
-        revision = Revision(race, planner, incumbent, seed, effort, show)
-        verdict = revision.decide(test)
-        winner = incumbent if unsure else verdict.winner
-
-        # The band needs more runs of the winner than the race has replicas.
-        extra, band_seed = np.arange(BAND_RUNS - REPLICAS), derive(seed, "band")
-        others = draw_family(ensemble, len(extra), band_seed)
-        more = Race(problem, archive, ensemble, others, extra, band_seed, runner)
-        traces = [each.trace(winner) for each in (race, test, more)]
+        first.weights = score_weights(study, first, planner, singles)
+        revision = Revision(first, planner, incumbent, seed, effort, show)
+        heat = revision.heat(revise=bool(problem.llm and effort.epochs))
+        verdict, final = heat.verdict, []
+        if heat.qualified and not unsure:
+            race, test = final = races(REPLICAS, seed, TESTED)
+            race.weights = test.weights = first.weights
+            revision = replace(revision, race=race, qualified=heat.qualified)
+            verdict = revision.decide(test)
+        traces = [each.trace(verdict.winner) for each in final or [first]]
 
     sign = study.objective.sign
     return RaceRecord(
-        weights=dict(zip(METRICS, race.weights.tolist(), strict=True)),
+        weights=dict(zip(METRICS, first.weights.tolist(), strict=True)),
         start=archive.spent,
         budget=budget,
         planner="llm" if problem.llm else "numeric search",
         fallbacks=len(fallbacks),
         standing=incumbent,
         challenger=verdict.challenger,
-        winner=winner,
+        winner=verdict.winner,
         doubt=unsure,
+        heat_only=not final,
         validation=Figure(**asdict(verdict.validation)),
         test=Figure(**asdict(verdict.test)),
         attempts=[_attempt_record(attempt) for attempt in revision.attempts],
         checkpoints=[archive.spent + spent for spent in checkpoints(budget)],
-        schedules={schedule: _raced(race, schedule, sign) for schedule in race.traces},
+        schedules={
+            attempt.schedule: _raced(revision.race, first, attempt.schedule, sign)
+            for attempt in revision.attempts
+        },
         band=_band(traces, archive.spent, problem.rounds, sign),
     )
 
@@ -166,7 +175,8 @@ def _attempt_record(attempt: Attempt) -> AttemptRecord:
     )
 
 
-def _raced(race: Race, schedule: Schedule, sign: float) -> RacedSchedule:
+def _raced(last: Race, heat: Race, schedule: Schedule, sign: float) -> RacedSchedule:
+    race = last if schedule in last.traces else heat
     trace = race.trace(schedule)
     final, best = (race.mean(values.numpy(), race.members) for values in (trace.final, trace.best))
     return RacedSchedule(
@@ -174,6 +184,7 @@ def _raced(race: Race, schedule: Schedule, sign: float) -> RacedSchedule:
         metrics=dict(zip(METRICS, race.metrics(schedule).tolist(), strict=True)),
         final=sign * float(final),
         curve=(sign * best).tolist(),
+        dropped=race is not last,
     )
 
 

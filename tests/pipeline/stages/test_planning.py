@@ -131,7 +131,19 @@ def test_replicas_that_explain_nothing_never_displace_the_default(tmp_path):
     np.savetxt(tmp_path / "history.csv", rows, delimiter=",", header="x,y,cost", comments="")
     race = night(Toy(tmp_path, budget=6, top=HISTORY))
     assert "explain little" in race.doubt
-    assert race.winner == race.standing
+    assert [*race.schedules] == [race.winner] == [race.standing]
+
+
+def test_a_race_goes_on_without_the_weak_and_displaces_a_poor_schedule(tmp_path):
+    write_bowl_history(tmp_path, 10)
+    with opened(Toy(tmp_path, budget=8, top=HISTORY)) as driver:
+        among = ["random", "ga", "pso", "mtl-residual", "bo-ei"]
+        terms = Terms(8, Schedule((("mtl-residual", 8),)), RevisionSettings(1, 0), among)
+        race = race_schedules(driver.real_run(), driver.ensemble(driver.replicas()), terms)
+    assert "bo-ei" in str(race.winner)
+    assert not race.heat_only
+    assert race.schedules[race.ranked[-1]].dropped
+    assert not race.schedules[race.standing].dropped
 
 
 def test_on_perfect_replicas_a_run_stays_in_its_band_at_both_reviews(tmp_path):
@@ -157,6 +169,6 @@ def test_on_perfect_replicas_a_run_stays_in_its_band_at_both_reviews(tmp_path):
         best = fresh.trace(race.winner).observed.numpy()
         inside = (race.band.low <= best) & (best <= race.band.high)
         stayed.append(inside[:, reviews].all(axis=1).mean())
-    # A band from 79 runs has a coverage of its own, as variable as a share of 81 draws is.
+    # A band has a coverage of its own. It is held to what a band from 79 runs would give.
     error = np.sqrt(0.95 * 0.05 * (1 / (81 * bands) + 1 / runs))
     assert 0.95 - 3 * error < np.mean(stayed) < 1
