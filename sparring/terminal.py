@@ -74,6 +74,7 @@ class Terminal:
                     )
             case RaceDecided(record):
                 _summarise(record, say)
+                _forecast(record, say)
 
     def _draw(self, task: str, done: float | None, status: str) -> None:
         if done == 0 and not self._bar:
@@ -122,3 +123,15 @@ def _summarise(record: "RaceRecord", say: Callable[..., None]) -> None:
         say(f"Kept {record.winner}: {record.challenger} is not clearly better ({gain}).")
     else:
         say(f"Kept {record.winner}: no challenger held a lead on unseen replicas.")
+
+
+def _forecast(record: "RaceRecord", say: Callable[..., None]) -> None:
+    if record.no_forecast:
+        say(f"There is no forecast of the gain, since {record.no_forecast}.", "yellow")
+    elif record.forecast:
+        say("The forecast gain over the best design known, with its 80% band:")
+    for each in record.forecast:
+        gain, low, high = (
+            number(v, each.high - each.low) for v in (each.gain, each.low, each.high)
+        )
+        say(f"  a budget of {each.budget}: {gain} ({low} to {high})")

@@ -31,6 +31,7 @@ def optimize(
     history: "DataFrame | Sequence[Table] | AnyPath | None" = None,
     constraints: Sequence[str] = (),
     start: Sequence[Table] = (),
+    tolerance: float | None = None,
     discovery: Literal["direct", "breadth-first"] | None = None,
     objective: Table | None = None,
     objectives: Sequence[Table] = (),

@@ -84,7 +84,10 @@ def schedule(flags: Flags) -> Outcome:
 
     record = running.schedule(flags.job())
     _next("optimize", flags)
-    return Outcome({"schedule": str(record.winner), "planner": record.planner})
+    forecast = [each.model_dump() for each in record.forecast]
+    return Outcome(
+        {"schedule": str(record.winner), "planner": record.planner, "forecast": forecast}
+    )
 
 
 @app.command(epilog="Example: sparring optimize study.toml --schedule bo-ei:50,ga:50")

@@ -15,6 +15,13 @@ class Phase(NamedTuple):
     until: int
 
 
+class Stop(NamedTuple):
+    """Why a run ends early: the `gain` that the rest of this `budget` offered was too small."""
+
+    gain: float
+    budget: int
+
+
 @dataclass(frozen=True)
 class Plan:
     """Entries refer to phases by position, so a phase that has begun keeps its place."""
@@ -29,6 +36,9 @@ class Plan:
     """The record of the race that it follows, if any."""
     reviewed: int = 0
     """What had been spent when the run was last compared with that race."""
+    looked: int = 0
+    """What had been spent when the gain still to be had was last held against the tolerance."""
+    stop: Stop | None = None
 
     @classmethod
     def pilot(cls, size: int) -> Self:

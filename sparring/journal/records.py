@@ -116,6 +116,15 @@ class Band(Part):
     high: list[float]
 
 
+class ExpectedGain(Part):
+    """By how much a budget would improve on the best design known, with an 80% band."""
+
+    budget: int
+    gain: float
+    low: float
+    high: float
+
+
 class RaceRecord(Record):
     kind = "race"
     fingerprint: str = ""
@@ -141,6 +150,9 @@ class RaceRecord(Record):
     checkpoints: list[int]
     schedules: dict[StoredSchedule, RacedSchedule]
     band: Band
+    forecast: list[ExpectedGain] = []
+    no_forecast: str | None = None
+    """Why there is none, if one was asked for."""
 
     @property
     def ranked(self) -> list[Schedule]:

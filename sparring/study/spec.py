@@ -136,6 +136,7 @@ class Study(Table):
     name: Name = "study"
     description: StrictStr = ""
     budget: Count
+    tolerance: Number | None = Field(None, gt=0)
     history: Path | Frame | None = None
     constraints: tuple[StrictStr, ...] = Field((), max_length=MAX_CONSTRAINTS)
     start: tuple[dict[Name, Option], ...] = ()

@@ -44,6 +44,9 @@ def ask(job: Job, schedule: str | None = None) -> Entry | None:
         check_own_algorithms(run.problem)
         Streak(journal, run.entries).close()  # What is asked by hand is never taken back.
         handed_out = journal.get(SHOWN)
+        if job.study.tolerance and not handed_out:
+            idle = "`tolerance` does not stop a run by hand. To end it sooner, lower the budget."
+            job.listen(Note(idle, warning=True))
         if waiting := [trial_id(e) for e in run.entries[:handed_out] if not e.finished]:
             job.listen(Note(f"Still waiting for the result of {listed(waiting)}."))
         # Some algorithms ask for a pair, whose second design waits for the next call.

@@ -83,7 +83,7 @@ def spend(
                 listen(Committed())
             if stop and spent < study.budget and journal.has_success() and _has_answer(run):
                 return True
-        if run.paid >= study.budget and not pause:
+        if run.paid >= (run.plan.budget if run.plan.stop else study.budget) and not pause:
             evaluator.streak.close()
     return False
 

@@ -107,6 +107,11 @@ def _doubts(study: Study, decision: Decision) -> Iterator[str]:
 def _notes(run: RealRun, found: Conclusion) -> Iterator[str]:
     """What the estimate alone would hide."""
     objective = run.evidence.study.objective
+    if stop := run.plan.stop:
+        yield (
+            f"The run stopped early: the rest of its budget of {stop.budget} was expected to "
+            f"improve {objective.name} by about {number(stop.gain)}, which is within the tolerance."
+        )
     yield from (_of_outliers(run, outliers) for outliers in found.outliers)
     if found.long_run is not None:
         yield (

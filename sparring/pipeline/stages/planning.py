@@ -55,7 +55,9 @@ def plan_budget(
             f"The run has already committed {run.committed}, more than the budget of {budget}. "
             "Raise the budget, or start a new run in another folder with --out."
         )
-    if budget == plan.budget:
+    tolerance, stop = run.evidence.study.tolerance, plan.stop
+    stands = stop and tolerance and stop.gain < tolerance and plan.budget <= budget <= stop.budget
+    if stands or budget == plan.budget:
         if requested and requested != plan.requested:
             remedy = "raise the budget, or start a new run in another folder with --out"
             kept = f"This run keeps its schedule, {plan.schedule}."
@@ -79,11 +81,13 @@ def plan_budget(
     # A band says nothing of a run that starts from other data, or has another budget.
     predicted = race.id if race and (race.start, race.budget) == (run.committed, rest) else None
     plan = run.plan_with(schedule, instead=shrunk)
-    return replace(plan, race=predicted, requested=requested or plan.requested)
+    return replace(plan, race=predicted, requested=requested or plan.requested, stop=None)
 
 
 def next_review(plan: Plan, rounds: int) -> int | None:
     """What will have been spent at the next review, if the run follows a race."""
+    if plan.stop:
+        return None
     start = plan.budget - plan.schedule.budget
     marks = (start + round(share * plan.schedule.budget) for share in REVIEWS)
     last = plan.budget - LEAST_LEFT * rounds

@@ -20,6 +20,7 @@ from sparring.pipeline.events import Listener, Note, ignore, progress
 from sparring.pipeline.problems import raced_problem, rescaled
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.fitting import why_not_to_trust, why_unpredictable
+from sparring.pipeline.stages.forecasting import forecast_gains, why_no_forecast
 from sparring.pipeline.stages.scoring import score_weights
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.band import prediction_band
@@ -52,6 +53,8 @@ class Terms:
     revision: RevisionSettings | None = None
     among: Collection[str] | None = None
     """The algorithms that may enter, if not all."""
+    forecast: bool = False
+    """Whether to say what other budgets would gain."""
 
 
 def check_race(study: Study, problem: Problem) -> None:
@@ -115,6 +118,10 @@ def race_schedules(
             update(done, f"{attempt.schedule} scored {attempt.score.mean:.3f}")
 
         [first] = races(HEAT_REPLICAS, derive(seed, "heat"))
+        no_forecast = why_no_forecast(problem, budget, unsure) if terms.forecast else None
+        # The standing schedule most often wins, and the heat takes its runs from these.
+        forecasting = terms.forecast and not no_forecast
+        forecast = forecast_gains(first, incumbent, archive) if forecasting else []
         singles = [Schedule.of([(name, 1)], budget) for name in numeric.algorithms]
         first.weights = score_weights(study, first, planner, singles)
         revision = Revision(first, planner, incumbent, seed, effort, show)
@@ -126,6 +133,8 @@ def race_schedules(
             revision = replace(revision, race=race, qualified=heat.qualified)
             verdict = revision.decide(test)
         traces = [each.trace(verdict.winner) for each in final or [first]]
+        if forecasting and verdict.winner != incumbent:
+            forecast = forecast_gains(first, verdict.winner, archive)
 
     sign = study.objective.sign
     return RaceRecord(
@@ -148,6 +157,8 @@ def race_schedules(
             for attempt in revision.attempts
         },
         band=_band(traces, archive.spent, problem.rounds, sign),
+        forecast=forecast,
+        no_forecast=no_forecast,
     )
 
 

@@ -132,6 +132,8 @@ def test_replicas_that_explain_nothing_never_displace_the_default(tmp_path):
     race = night(Toy(tmp_path, budget=6, top=HISTORY))
     assert "explain little" in race.doubt
     assert [*race.schedules] == [race.winner] == [race.standing]
+    assert not race.forecast
+    assert "too poor to tell" in race.no_forecast
 
 
 def test_a_race_goes_on_without_the_weak_and_displaces_a_poor_schedule(tmp_path):

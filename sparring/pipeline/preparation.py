@@ -1,0 +1,156 @@
+"""Stages one and two, between the journal that they read and the records that they leave."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from sparring.algorithms.protocol import Problem
+from sparring.errors import InputError
+from sparring.journal.caps import Meter
+from sparring.journal.code import algorithm_digests
+from sparring.journal.folder import ADVICE, AGENTS, RULES, SEED
+from sparring.journal.journal import Journal
+from sparring.journal.plan import PLAN
+from sparring.journal.records import AdviceRecord, RaceRecord, ReplicasRecord
+from sparring.journal.settings import IDENTITY, SKELETONS
+from sparring.llm.client import LLM
+from sparring.pipeline.events import (
+    Advised,
+    Listener,
+    Note,
+    RaceDecided,
+    ReplicasFitted,
+    StageBegan,
+)
+from sparring.pipeline.evidence import Evidence, fingerprint
+from sparring.pipeline.problems import check_own_algorithms, real_problem
+from sparring.pipeline.real_run import RealRun
+from sparring.pipeline.spending.system import System
+from sparring.pipeline.stages import fitting, knowing, racing
+from sparring.replicas.ensemble import Ensemble
+from sparring.schedules.race import Runner
+from sparring.study.history import Row
+from sparring.study.skeleton import Skeleton
+from sparring.study.space.cube import Space
+from sparring.study.spec import Study
+from sparring.study.writing import knowledge_as_toml
+
+
+@dataclass
+class Preparation:
+    """Each step does only what the journal shows is still to do, so that any of them resumes."""
+
+    study: Study
+    space: Space
+    history: list[Row]
+    journal: Journal
+    system: System
+    planner: LLM | None
+    meter: Meter
+    listen: Listener
+
+    @property
+    def seed(self) -> int:
+        return self.journal.get(IDENTITY)[SEED]
+
+    @property
+    def runner(self) -> Runner | None:
+        """Where races run, if not here."""
+        return self.system.cluster.run_batches if self.system.cluster else None
+
+    def evidence(self) -> Evidence:
+        return Evidence(self.study, self.space, self.history, self.journal.entries())
+
+    def problem(self) -> Problem:
+        skeletons = tuple(map(Skeleton.from_json, self.journal.get(SKELETONS)))
+        coupled = self.journal.get(IDENTITY).get(AGENTS, RULES) == RULES
+        advice = knowing.still_valid(self.journal.latest(AdviceRecord), self.study)
+        return real_problem(self.study, self.space, skeletons, self.planner, coupled, advice)
+
+    def real_run(self) -> RealRun:
+        return RealRun(self.problem(), self.evidence(), self.journal.get(PLAN), self.seed)
+
+    def ensemble(self, record: ReplicasRecord) -> Ensemble:
+        if not (folder := self._replicas_folder(record)).exists():
+            raise InputError(f"{folder} is missing. Fit them again with `sparring replicas`.")
+        return Ensemble.load(folder, fitting.replica_space(self.evidence()))
+
+    def replicas(self) -> ReplicasRecord:
+        """Stage one."""
+        fitting.check_evidence(evidence := self.evidence())
+        self.listen(StageBegan("replicas"))
+        record = self.journal.latest(ReplicasRecord)
+        kept = record and self._replicas_folder(record).exists()
+        if record and kept and self._stands(record, evidence.fingerprint):
+            self.listen(Note("Nothing new: the replicas are up to date."))
+        else:
+            self.consult(evidence)
+            ensemble, record = fitting.fit_replicas(
+                evidence, self.seed, self.planner, self.listen, self.problem().formulas
+            )
+            ensemble.save(self._replicas_folder(record))
+            self.journal.put(SKELETONS, record.skeletons)
+            self.journal.add_record(record := record.model_copy(update=self._reply_limits))
+        self._tell_of_skeletons(len(record.skeletons), record.source, record.notes)
+        self.listen(ReplicasFitted(record))
+        return record
+
+    def consult(self, evidence: Evidence) -> None:
+        """Ask the planner for equations and designs, unless it has seen this evidence."""
+        if not self.planner or self.study.discovery != "direct":
+            return
+        record = self.journal.latest(AdviceRecord)
+        if not record or not self._stands(record, evidence.fingerprint):
+            record = knowing.ask_planner(evidence, self.seed, self.planner, record, self.listen)
+            self.journal.add_record(record.model_copy(update=self._reply_limits))
+        text = knowledge_as_toml(record.designs, record.approximations)
+        (path := self.journal.folder / ADVICE).write_text(text, "utf-8", errors="replace")
+        self.listen(Advised(record, path))
+
+    def schedule(self) -> RaceRecord:
+        """Stage two, for the budget that is left, or for a whole one if none is."""
+        study, journal, evidence = self.study, self.journal, self.evidence()
+        if not (replicas := journal.latest(ReplicasRecord)):
+            raise InputError(
+                f"{journal.folder} has no replicas to race on. Fit them with `sparring replicas` "
+                "first, or use `sparring run`, which does all three stages."
+            )
+        check_own_algorithms(self.problem())
+        racing.check_race(study, self.problem())
+        self.listen(StageBegan("schedule"))
+        if replicas.fingerprint != evidence.fingerprint:
+            stale = "The replicas have not seen the newest data. `sparring replicas` refits them."
+            self.listen(Note(stale, warning=True))
+        left = study.budget - sum(entry.cost for entry in evidence.entries if entry.finished)
+        budget = left if left > 0 else study.budget
+        settings = study.race.model_dump(), self.planner and self.planner.entry.model
+        mark = fingerprint(replicas.fingerprint, budget, settings, *algorithm_digests(study))
+        record = journal.latest(RaceRecord)
+        if record and self._stands(record, mark):
+            self.listen(Note("Nothing new: the schedule is up to date."))
+        else:
+            terms = racing.Terms(budget, record.winner if record else None, forecast=True)
+            record = self._race(replicas, terms).model_copy(update={"fingerprint": mark})
+            journal.add_record(record := record.model_copy(update=self._reply_limits))
+        self.listen(RaceDecided(record))
+        return record
+
+    def _race(self, replicas: ReplicasRecord, terms: racing.Terms) -> RaceRecord:
+        ensemble, start = self.ensemble(replicas), self.real_run().finish()
+        return racing.race_schedules(start, ensemble, terms, self.runner, self.listen)
+
+    @property
+    def _reply_limits(self) -> dict[str, str | None]:
+        return {"reply_limits": self.planner.entry.reply_limits if self.planner else None}
+
+    def _stands(self, record: AdviceRecord | ReplicasRecord | RaceRecord, mark: str) -> bool:
+        same_limits = record.reply_limits in (None, *self._reply_limits.values())
+        return record.fingerprint == mark and same_limits
+
+    def _replicas_folder(self, record: ReplicasRecord) -> Path:
+        return self.journal.folder / "replicas" / record.fingerprint
+
+    def _tell_of_skeletons(self, count: int, source: str, notes: list[str]) -> None:
+        origin = "drawn by the LLM" if source == "llm" else "from depends_on and the data (no LLM)"
+        self.listen(Note(f"Skeletons: {count}, {origin}."))
+        for note in notes:
+            self.listen(Note(note, warning=True))

@@ -1,0 +1,66 @@
+"""What a smaller or a larger budget would gain, by running the schedule on the replicas.
+
+Replicas extrapolate: they promise gains below a floor that the real system has, and miss a narrow
+optimum. So their gains are pulled, on a log scale, half-way to what the data's own tail suggests.
+Where many designs are nearly as good as the best, little is left to find.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+from sparring.algorithms.archive import Archive
+from sparring.algorithms.protocol import Problem
+from sparring.journal.records import ExpectedGain
+from sparring.schedules.batch import CHAIN_EVALUATIONS, CHAIN_ROUNDS
+from sparring.schedules.race import Race
+from sparring.schedules.schedule import Schedule
+
+MULTIPLES = (2, 1, 0.5, 0.25)
+"""Of the budget. The longest comes first, since a race takes the others from its beginning."""
+LOW, TYPICAL, HIGH = 0.04, 0.4, 1.4
+"""The 10%, 50% and 90% points of real gain ÷ forecast gain, rounded from the tuning problems."""
+
+
+def forecast_budgets(problem: Problem, budget: int) -> list[int]:
+    """Those that a race runs in full, and that hold an evaluation."""
+    longest = max(CHAIN_ROUNDS, CHAIN_EVALUATIONS * problem.rounds) if problem.chain else math.inf
+    budgets = dict.fromkeys(round(multiple * budget) for multiple in MULTIPLES)
+    return [each for each in budgets if problem.rounds <= each <= longest]
+
+
+def why_no_forecast(problem: Problem, budget: int, doubt: str | None) -> str | None:
+    if problem.goals:
+        return "a gain is forecast only for one objective, with no limit on an outcome"
+    if not doubt and not forecast_budgets(problem, budget):
+        return "a race cannot run this budget, or a quarter of it, round for round"
+    return doubt and f"the fit is too poor to tell: {doubt}"
+
+
+def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[ExpectedGain]:
+    """Over the best design in `start`, the real archive that the race began from."""
+    budgets = forecast_budgets(race.problem, schedule.budget)
+    traces = [race.trace(Schedule.of(schedule.phases, budget)) for budget in budgets]
+    gains = np.stack([(trace.best[:, 0] - trace.final).numpy() for trace in traces[::-1]])
+    means = np.maximum.accumulate(race.mean(gains.T, race.members).clip(min=0))
+    promised = np.interp(schedule.budget, budgets[::-1], means)
+    scale = math.sqrt(tail / promised) if promised and (tail := _tail(start)) else 1.0
+    losses = np.quantile(gains, 0.1, axis=1)  # Negative, where noise may mislead the final choice.
+    return [
+        ExpectedGain(
+            budget=budget,
+            gain=scale * TYPICAL * mean,
+            low=scale * min(LOW * mean, loss),
+            high=scale * HIGH * mean,
+        )
+        for budget, mean, loss in zip(budgets[::-1], means, losses, strict=True)
+    ]
+
+
+def _tail(archive: Archive) -> float:
+    """From the lowest loss up to the lower quartile. A chain's bare rounds count too."""
+    bare = (result.loss for result in archive.results if result.query.rounds)
+    losses = torch.cat([archive.y[0], *bare])
+    losses = losses[losses.isfinite()]
+    return float(losses.quantile(0.25) - losses.min()) if len(losses) else 0.0
