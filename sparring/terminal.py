@@ -116,7 +116,7 @@ def _summarise(record: "RaceRecord", say: Callable[..., None]) -> None:
     if record.doubt:
         say(f"Kept {record.winner} whatever the scores, since {record.doubt}.", "yellow")
     elif record.heat_only:
-        say(f"Kept {record.winner}: in the heat, no schedule led it by enough to race on.")
+        say(f"Kept {record.winner}: in the heats, no schedule led it by enough to race on.")
     elif record.winner != record.standing:
         say(f"Chose {record.winner}, which beats {record.standing} ({gain}).")
     elif record.challenger != record.standing:

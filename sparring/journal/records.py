@@ -104,7 +104,7 @@ class RacedSchedule(Part):
     curve: list[float]
     """The mean of the best true value reached, at each of the race's checkpoints."""
     dropped: bool = False
-    """Whether the race went on without it, so that its figures are from the heat's replicas."""
+    """Whether the race went on without it, so that its figures are from the first heat."""
 
 
 class Band(Part):
@@ -134,7 +134,7 @@ class RaceRecord(Record):
     doubt: str | None = None
     """Why the replicas were not trusted to displace the standing schedule, if they were not."""
     heat_only: bool = False
-    """Whether it ended with its heat, on whose replicas `validation` and `test` then are."""
+    """Whether it ended with a heat, on whose replicas `validation` and `test` then are."""
     weights: dict[str, float] = {}
     start: int
     """What the real run had spent before the budget that was raced."""

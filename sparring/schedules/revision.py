@@ -1,7 +1,7 @@
 """Learning a schedule: propose, race, revise, validate (Zhang et al., 2025, Algorithm 2).
 
-A heat on a few replicas comes first. It drops the weaker algorithms, and most often shows that
-nothing could displace the standing schedule, so that there is no need to go on.
+Heats come first. They drop the weaker algorithms, and most often show that nothing could displace
+the standing schedule, so that there is no need to go on.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,8 +52,10 @@ class Verdict:
 class Heat:
     verdict: Verdict
     """As it stands if the race ends here. Both its gains are on the heat's replicas."""
-    qualified: list[Schedule]
-    """Those that go on. There are none unless one of them could displace the standing schedule."""
+    leaders: list[Schedule]
+    """Those that could displace the standing schedule. With none, the race is over."""
+    singles: list[Schedule]
+    """The best single algorithms."""
 
 
 @dataclass
@@ -76,18 +78,26 @@ class Revision:
 
     def heat(self, *, revise: bool) -> Heat:
         """Race the baselines and the planner's first proposal, and perhaps one epoch's."""
-        race, standing, seed = self.race, self.standing, derive(self.seed, "heat")
+        race, seed = self.race, derive(self.seed, "heat")
         baselines = self._baselines(race.members, seed)
         if len(baselines) > 1:
             kept = self._opening(baselines, race.members, seed)
             if revise:
                 self._epoch(kept, baselines, race.members, seed)
-        leads = {a.schedule: race.gain(a.schedule, standing, race.members) for a in self.attempts}
+        return self._judged([attempt.schedule for attempt in self.attempts])
+
+    def second_heat(self, leaders: Sequence[Schedule]) -> Heat:
+        """Race the first heat's leaders on these replicas, before any effort goes on revision."""
+        return self._judged([*self.race.enter([self.standing, *leaders])])
+
+    def _judged(self, schedules: Sequence[Schedule]) -> Heat:
+        race = self.race
+        leads = {each: race.gain(each, self.standing, race.members) for each in schedules}
         ranked = sorted(leads, key=lambda schedule: -leads[schedule].mean)
-        hopes = [s for s in ranked if promising(leads[s], len(race.members), self.comparisons)]
-        singles = [schedule for schedule in ranked if len(schedule.phases) == 1][:CONTENDERS]
-        verdict = Verdict(standing, ranked[0], leads[ranked[0]], leads[ranked[0]])
-        return Heat(verdict, [*dict.fromkeys(hopes[:CONTENDERS] + singles)] if hopes else [])
+        leaders = [s for s in ranked if promising(leads[s], len(race.members), self.comparisons)]
+        singles = [schedule for schedule in ranked if len(schedule.phases) == 1]
+        verdict = Verdict(self.standing, ranked[0], leads[ranked[0]], leads[ranked[0]])
+        return Heat(verdict, leaders[:CONTENDERS], singles[:CONTENDERS])
 
     def decide(self, test: Race) -> Verdict:
         finalists = dict(self._outer_run(run) for run in range(self.settings.outer_runs))

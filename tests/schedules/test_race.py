@@ -109,9 +109,16 @@ def heat(standing):
 
 def test_a_heat_ends_the_race_unless_the_standing_schedule_could_lose():
     result, attempts = heat("bo-ei")
-    assert (result.qualified, result.verdict.winner) == ([], schedule("bo-ei"))
+    assert (result.leaders, result.verdict.winner) == ([], schedule("bo-ei"))
     assert [each.proposal.author for each in attempts].count("numeric search") == 1
-    assert schedule("bo-ei") in heat("random")[0].qualified
+    assert schedule("bo-ei") in heat("random")[0].leaders
+
+
+def test_a_second_heat_drops_a_leader_that_was_only_lucky():
+    [race, _] = races(Bowls())
+    revision = Revision(race, NUMERIC, schedule("ga"), 0, RevisionSettings(), lambda _: None)
+    second = revision.second_heat([schedule("random"), schedule("bo-ei")])
+    assert second.leaders == [schedule("bo-ei")]
 
 
 def llm_planner(url, fallbacks):

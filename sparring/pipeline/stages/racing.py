@@ -126,13 +126,16 @@ def race_schedules(
         first.weights = score_weights(study, first, planner, singles)
         revision = Revision(first, planner, incumbent, seed, effort, show)
         heat = revision.heat(revise=bool(problem.llm and effort.epochs))
-        verdict, final = heat.verdict, []
-        if heat.qualified and not unsure:
-            race, test = final = races(REPLICAS, seed, TESTED)
+        held, verdict, revised = [first], heat.verdict, False
+        if heat.leaders and not unsure:
+            race, test = races(REPLICAS, seed, TESTED)
             race.weights = test.weights = first.weights
-            revision = replace(revision, race=race, qualified=heat.qualified)
-            verdict = revision.decide(test)
-        traces = [each.trace(verdict.winner) for each in final or [first]]
+            held += race, test
+            revision = replace(revision, race=race)
+            second = revision.second_heat(heat.leaders)
+            revision.qualified, revised = [*second.leaders, *heat.singles], bool(second.leaders)
+            verdict = revision.decide(test) if revised else second.verdict
+        traces = [each.trace(verdict.winner) for each in held if verdict.winner in each.traces]
         if forecasting and verdict.winner != incumbent:
             forecast = forecast_gains(first, verdict.winner, archive)
 
@@ -147,7 +150,7 @@ def race_schedules(
         challenger=verdict.challenger,
         winner=verdict.winner,
         doubt=unsure,
-        heat_only=not final,
+        heat_only=not revised,
         validation=Figure(**asdict(verdict.validation)),
         test=Figure(**asdict(verdict.test)),
         attempts=[_attempt_record(attempt) for attempt in revision.attempts],
