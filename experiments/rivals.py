@@ -1,18 +1,21 @@
 """Other optimisers, at their defaults. Each is told the history, and returns its recommendation.
 
-None of them takes linear constraints as they stand, so a design that breaks one is repaired before
+Only Ax is told of linear constraints. For the others, a design that breaks one is repaired before
 it is run, by the projection that sparring's own algorithms use.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
+import torch
+from ax_peer import ax_search
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from testbed import BUDGET, HISTORY, Case
+from testbed import BUDGET, Case
 
 from sparring.seeds import derive
 from sparring.study.inputs import Choice, Range
@@ -77,13 +80,41 @@ def nevergrad_search(case: Case, seed: int) -> Design:
     np.random.seed(seed)  # Some of the optimisers that NGOpt picks draw from the global stream.
     space = ng.p.Dict(**{name: parameter(entry) for name, entry in case.study.inputs.items()})
     space.random_state.seed(seed)
-    optimizer = ng.optimizers.NGOpt(space, budget=HISTORY + BUDGET)
+    optimizer = ng.optimizers.NGOpt(space, budget=case.rows + BUDGET)
     for row in case.history(seed):
         optimizer.tell(space.spawn_child(row.design), case.study.objective.sign * row.value)
     for index in range(BUDGET):
         candidate = optimizer.ask()
         optimizer.tell(candidate, loss(case, candidate.value, seed, index))
     return repaired(case, optimizer.provide_recommendation().value)
+
+
+def bads_search(case: Case, seed: int) -> Design:
+    """PyBADS in its noisy mode, from the history's best row. It sees every input as a real."""
+    from pybads import BADS
+
+    space, calls, history = case.space, count(), case.history(seed)
+
+    def decoded(point: np.ndarray) -> Design:
+        return space.decode(space.project(torch.tensor(point).flatten()))
+
+    known: dict[str, Any] = {"x0": None}
+    if history:
+        x = space.encode_all([row.design for row in history]).numpy()
+        y = np.array([case.study.objective.sign * row.value for row in history])
+        known = {"x0": x[y.argmin()], "precomputed_evaluations": (x, y)}
+    low, high = np.zeros(space.d), np.ones(space.d)
+    options = {"uncertainty_handling": True, "max_fun_evals": BUDGET, "random_seed": seed}
+    search = BADS(
+        lambda point: loss(case, decoded(point), seed, next(calls)),
+        lower_bounds=low,
+        upper_bounds=high,
+        plausible_lower_bounds=low + 0.05,
+        plausible_upper_bounds=high - 0.05,
+        options=options | {"display": "off"},
+        **known,
+    )
+    return decoded(search.optimize()["x"])
 
 
 def random_search(case: Case, seed: int) -> Design:
@@ -94,8 +125,13 @@ def random_search(case: Case, seed: int) -> Design:
 
 
 PEERS: dict[str, Callable[[Case, int], Design]] = {
+    "ax": lambda case, seed: ax_search(case.study, case.history(seed), case.simulate, seed)[0],
+    "pybads": bads_search,
+    "optuna-modelled": partial(optuna_search, "GPSampler", modelled=True),
     "optuna-gp": partial(optuna_search, "GPSampler"),
     "optuna-tpe": partial(optuna_search, "TPESampler"),
     "nevergrad": nevergrad_search,
     "random-search": random_search,
 }
+FAIR = ("ax", "pybads", "optuna-modelled")
+"""Those that are built for noise, and recommend by a model."""

@@ -16,6 +16,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from graphs import NETWORKS
 from harness import in_parallel, parser, show, table
 from peers import collect
 from rich.table import Table
@@ -100,6 +101,7 @@ GRAPHS = {
         lambda design: CASES["queue"].true_value(design) - CASES["queue"].best,
     ),
     "cascade": Graph(CASCADE, cascade, lambda design: cascade(design, None)["cost"]),
+    **{name: Graph(each.study, each.simulate, each.regret) for name, each in NETWORKS.items()},
 }
 
 

@@ -59,6 +59,8 @@ class Case:
     """The median true value of a random design."""
     set_aside: bool = False
     """Whether it was kept out of all tuning."""
+    rows: int = HISTORY
+    """Of history."""
 
     @cached_property
     def system(self) -> System:
@@ -79,7 +81,7 @@ class Case:
         return [*map(self.space.decode, self.space.sample((count,), self.space.generator(seed)))]
 
     def history(self, seed: int) -> list[Row]:
-        designs = enumerate(self.random_designs(HISTORY, derive(seed, "history")))
+        designs = enumerate(self.random_designs(HISTORY, derive(seed, "history"))[: self.rows])
         return [Row(x, self.simulate(x, derive(seed, "history", index))) for index, x in designs]
 
     def true_value(self, design: Design, replications: int = len(FRESH_SEEDS)) -> float:
@@ -96,8 +98,10 @@ class Case:
     def driver(self, seed: int) -> Iterator[Driver]:
         """The pipeline in a temporary run folder, with the history of this seed."""
         with TemporaryDirectory() as name:
-            study = self.study.model_copy(update={"history": Path(name, "history.csv")})
-            write_history(self.history(seed), study, study.history)
+            study = self.study
+            if self.rows:
+                study = study.model_copy(update={"history": Path(name, "history.csv")})
+                write_history(self.history(seed), study, study.history)
             with open_driver(Job(study, seed=seed, simulator=self.simulate)) as opened:
                 yield opened
 
@@ -238,11 +242,15 @@ def search(case: Case, calls: int) -> dict[str, float]:
     return {"best": case.true_value(space.decode(space.project(settled))), "median": median(values)}
 
 
-if __name__ == "__main__":
-    options = parser(__doc__)
-    options.add_argument("problems", nargs="+", choices=CASES)
+def main(cases: dict[str, Case], description: str | None) -> None:
+    options = parser(description)
+    options.add_argument("problems", nargs="+", choices=cases)
     options.add_argument("--calls", type=int, default=3000)
     arguments = options.parse_args()
-    found = {name: search(CASES[name], arguments.calls) for name in arguments.problems}
+    found = {name: search(cases[name], arguments.calls) for name in arguments.problems}
     rows = [(name, *row.values()) for name, row in found.items()]
     show(found, arguments.json, lambda _: [table("References", ["", "best", "median"], rows)])
+
+
+if __name__ == "__main__":
+    main(CASES, __doc__)
