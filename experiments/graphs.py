@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from testbed import Case, System, study_of
 
 from sparring.study.spec import Design
 
@@ -93,6 +94,16 @@ class Network:
             "inputs": {f"x{at}": {"low": 0, "high": 1} for at in range(self.d)},
             "internals": {f"s{k}": {"depends_on": own} for k, own in enumerate(causes)},
         }
+
+    @property
+    def case(self) -> Case:
+        """As a peer sees it, with the regret for its true value."""
+
+        def build() -> System:
+            study = study_of(self.study["inputs"])
+            return System(study, lambda x, seed: self.simulate(x, seed)["cost"], self.regret)
+
+        return Case(build, best=0, median=1)
 
     def simulate(self, design: Design, seed: int) -> dict[str, float]:
         noise = np.random.default_rng(seed).normal(size=(1, NOISES))

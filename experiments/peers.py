@@ -18,6 +18,7 @@ from statistics import fmean, geometric_mean, stdev
 from typing import Any
 from urllib.parse import quote
 
+from graphs import NETWORKS
 from harness import cache_folder, in_parallel, keep, parser, show, table
 from rich.table import Table
 from rivals import FAIR, PEERS
@@ -29,6 +30,8 @@ from sparring.schedules.schedule import default_schedule
 
 PROBLEMS = {name: replace(case, set_aside=False) for name, case in CASES.items()} | SHAPES
 """All of the testbed has served to tune the forecast and the tolerance."""
+ALL = PROBLEMS | {name: network.case for name, network in NETWORKS.items()}
+"""With the graphs as black boxes, for `skeletons.py`."""
 PEER_RUNS = Path(__file__).with_name("peer_runs")
 LEAST_REGRET = 0.002
 """Ratios take a smaller mean regret for this one, as the references are no more exact."""
@@ -39,7 +42,7 @@ Regrets = dict[str, dict[str, dict[str, float]]]
 
 
 def case_of(problem: str, rows: int) -> Case:
-    return replace(PROBLEMS[problem], rows=rows)
+    return replace(ALL[problem], rows=rows)
 
 
 def key(problem: str, rows: int, seed: int) -> str:

@@ -4,6 +4,7 @@ Each problem is run with its skeleton and reported internals, with the internals
 wrong skeleton, and with none. The history and the budget are those of `peers.py`.
 """
 
+import json
 import math
 import random
 import tomllib
@@ -14,13 +15,14 @@ from pathlib import Path
 from statistics import fmean, stdev
 from tempfile import TemporaryDirectory
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 from graphs import NETWORKS
-from harness import in_parallel, parser, show, table
-from peers import collect
+from harness import cache_folder, in_parallel, keep, parser, show, table
+from peers import ALL, collect
 from rich.table import Table
-from rivals import PEERS
+from rivals import FAIR, PEERS
 from scipy.stats import poisson
 from testbed import BUDGET, CASES, HISTORY
 
@@ -119,6 +121,14 @@ def varied(study: dict[str, Any], variant: str) -> dict[str, Any]:
 
 
 def one_run(name: str, variant: str, schedule: str | None, seed: int) -> float:
+    """Its regret, from the cache if it is there."""
+    path = cache_folder() / f"skeleton_{name}_{variant}_{quote(schedule or '')}_{seed}.json"
+    if not path.exists():
+        keep(path, GRAPHS[name].regret(recommended(name, variant, schedule, seed)))
+    return json.loads(path.read_text())
+
+
+def recommended(name: str, variant: str, schedule: str | None, seed: int) -> Design:
     graph = GRAPHS[name]
     shown = graph.study["internals"] if variant in ("reported", "wrong") else ()
 
@@ -137,7 +147,7 @@ def one_run(name: str, variant: str, schedule: str | None, seed: int) -> float:
             rows.append(Row(space.decode(x), outputs.pop("cost"), outputs))
         write_history(rows, study, study.history)
         with open_driver(Job(study, seed=seed, simulator=simulate)) as driver:
-            return graph.regret(driver.run(schedule).design)
+            return driver.run(schedule).design
 
 
 def summary(regrets: Sequence[float]) -> dict[str, float]:
@@ -145,13 +155,18 @@ def summary(regrets: Sequence[float]) -> dict[str, float]:
 
 
 def measure(
-    name: str, variants: Sequence[str], schedule: str | None, seeds: int, processes: int
+    name: str,
+    variants: Sequence[str],
+    rivals: Sequence[str],
+    schedule: str | None,
+    seeds: int,
+    processes: int,
 ) -> dict[str, Any]:
     jobs = [(name, variant, schedule, seed) for variant in variants for seed in range(seeds)]
     regrets = in_parallel(one_run, jobs, processes)
     ours = {variant: summary([next(regrets) for _ in range(seeds)]) for variant in variants}
     regrets.close()
-    runs = collect([name], [*PEERS], seeds, processes)[name] if name in CASES else {}
+    runs = collect([name], rivals, seeds, processes)[name] if name in ALL else {}
     peers = {
         peer: summary([GRAPHS[name].regret(run["design"]) for run in own])
         for peer, own in runs.items()
@@ -172,12 +187,15 @@ if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--problems", nargs="+", choices=GRAPHS, default=["warehouse"])
     options.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
+    options.add_argument("--peers", nargs="*", choices=PEERS, default=FAIR)
     options.add_argument("--schedule", help="run just this, in place of the whole pipeline")
     options.add_argument("--seeds", type=int, default=8, choices=range(2, 1001), metavar="N")
     options.add_argument("--processes", type=int, default=2)
     flags = options.parse_args()
     result = {
-        name: measure(name, flags.variants, flags.schedule, flags.seeds, flags.processes)
+        name: measure(
+            name, flags.variants, flags.peers, flags.schedule, flags.seeds, flags.processes
+        )
         for name in flags.problems
     }
     show(result, flags.json, tables)

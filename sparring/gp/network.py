@@ -1,6 +1,6 @@
 """Gaussian processes composed through a graph (Astudillo and Frazier, 2021).
 
-ForwardPass are numbered: the f features of a design, and then the k internals.
+Variables are numbered: the f features of a design, and then the k internals.
 """
 
 import math
@@ -13,8 +13,7 @@ from torch import Tensor
 
 from sparring.gp.additive import AdditiveKernel
 from sparring.gp.fit import FitSettings
-from sparring.gp.kernel import Kernel
-from sparring.gp.node import NodeGP
+from sparring.gp.node import NodeGP, SlopedKernel
 from sparring.gp.scaling import Scaling, winsorise
 
 RIDGE = 1e-3
@@ -135,8 +134,10 @@ class FunctionNetwork:
 
     @classmethod
     def fit(cls, structure: Structure, rows: Dataset, settings: FitSettings) -> Self:
-        def fit_layer(_: int, causes: Tensor, values: Tensor) -> NodeGP:
-            return NodeGP.fit(Kernel.typical(causes), causes, values, settings)
+        def fit_layer(at: int, causes: Tensor, values: Tensor) -> NodeGP:
+            internal = causes.new_tensor(structure.layers[at].parents) >= rows.x.shape[-1]
+            kernel = SlopedKernel.along(internal.repeat(len(rows.y), 1), causes)
+            return NodeGP.fit(kernel, causes, values, settings)
 
         nodes, variables = _learn(structure, rows, fit_layer)
         linear = structure.reported_parents
@@ -167,7 +168,7 @@ class FunctionNetwork:
 
     def expected(self, x: Tensor) -> Dataset:
         """What the designs `runs × m × f` would report, if every node met its mean."""
-        variables, mean, _ = self._propagate(x, None, coarse=True)
+        variables, mean, _ = self._propagate(x, None)
         loss = self.total(variables)[:, 0] + self.rest.values(mean[:, 0])
         unknown = torch.full_like(loss[:, None], torch.nan)
         numbers = range(x.shape[-1], max([x.shape[-1], *variables.values]) + 1)
@@ -175,29 +176,34 @@ class FunctionNetwork:
             x, torch.cat([variables.values.get(at, unknown) for at in numbers], 1).mT, loss
         )
 
-    def log_improvement(self, x: Tensor, target: Tensor, samples: Tensor, coarse: bool) -> Tensor:
+    def directions(self, x: Tensor) -> Tensor:
+        """`runs × variables`: +1 or −1, the way in which each lowers the loss at `runs × 1 × f`."""
+        count = 1 + max([x.shape[-1], *(max(layer.effects) for layer in self.structure.layers)])
+        nudges = torch.eye(count).to(x).expand(len(x), -1, -1)
+        variables, mean, _ = self._propagate(x, torch.cat([nudges, -nudges], dim=2))
+        losses = (self.total(variables) + self.rest.values(mean))[..., 0].expand(-1, 2 * count)
+        return torch.where(losses[:, :count] < losses[:, count:], 1, -1).to(x)
+
+    def log_improvement(self, x: Tensor, target: Tensor, shifts: Tensor) -> Tensor:
         """`runs × m`: the log of the expected improvement on `target` (`runs × 1`), in levels.
 
-        The internals are drawn from standard normal `samples` (`runs × variables × draws`), and
-        the last node is integrated exactly. If `coarse`, each process is asked only at the mean of
-        its parents' draws, so that their variance reaches the loss through the total alone.
+        Each internal lies so many standard deviations from its mean as `shifts` say, which are
+        `runs × variables × draws`. The last node is integrated exactly.
         """
-        variables, mean, sd = self._propagate(x, samples, coarse)
+        variables, mean, sd = self._propagate(x, shifts)
         room = target[..., None] - self.total(variables)
         z = (self.rest.warp.apply(room.flatten(1)).view(room.shape) - mean) / sd
         return (sd.log() + _log_expected_improvement(z)).logsumexp(1).to(x)
 
-    def _propagate(
-        self, x: Tensor, samples: Tensor | None, coarse: bool
-    ) -> tuple[ForwardPass, Tensor, Tensor]:
+    def _propagate(self, x: Tensor, shifts: Tensor | None) -> tuple[ForwardPass, Tensor, Tensor]:
         """The internals, and the mean and standard deviation of the last node's level."""
         variables = ForwardPass(x)
         for layer, node in zip(self.structure.layers, self.nodes, strict=True):
-            levels, sd = _predict(node, variables.causes(layer), coarse)
-            if samples is not None:
-                levels = levels + sd * samples[:, list(layer.effects)].flatten(0, 1)[..., None]
+            levels, sd = _predict(node, variables.causes(layer))
+            if shifts is not None:
+                levels = levels + sd * shifts[:, list(layer.effects)].flatten(0, 1)[..., None]
             variables.record(layer, node, levels)
-        return variables, *_predict(self.rest, variables.stacked(self.structure.parents), coarse)
+        return variables, *_predict(self.rest, variables.stacked(self.structure.parents))
 
 
 def _learn(
@@ -215,9 +221,8 @@ def _learn(
     return tuple(nodes), variables
 
 
-def _predict(node: NodeGP, causes: Tensor, coarse: bool) -> tuple[Tensor, Tensor]:
+def _predict(node: NodeGP, causes: Tensor) -> tuple[Tensor, Tensor]:
     """The level's mean and standard deviation at `batch × draws × m × parents`."""
-    causes = causes.mean(1, keepdim=True) if coarse else causes
     mean, variance = node.posterior.predict(causes.flatten(1, 2))
     return mean.view(causes.shape[:3]), variance.sqrt().view(causes.shape[:3])
 

@@ -16,6 +16,31 @@ from sparring.gp.warping import BENDS, Warp
 
 FURTHEST = 8.0
 """In levels. A value beyond this is clamped until the next fit."""
+SLOPE = 6.0
+"""The prior variance of a slope across the unit cube, which is √12 levels of a parent wide."""
+
+
+@dataclass(frozen=True)
+class SlopedKernel(Kernel):
+    """A Matérn kernel, plus a plane over the parents that are internals.
+
+    A search takes those beyond all values that were seen, where a Matérn falls back to its mean.
+    """
+
+    slopes: Tensor | float = 0.0
+    """`runs × 1 × f`: their prior variances."""
+
+    @classmethod
+    def along(cls, sloped: Tensor, x: Tensor) -> Kernel:
+        """The prior's centre for `runs × n × f`, of whose features `runs × f` have a slope."""
+        plain = Kernel.typical(x)
+        return cls(plain.logs, SLOPE * sloped[:, None].to(x)) if sloped.any() else plain
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.baddbmm(super().__call__(a, b), self.slopes * (a - 0.5), (b - 0.5).mT)
+
+    def variance(self, x: Tensor) -> Tensor:
+        return super().variance(x) + (self.slopes * (x - 0.5).square()).sum(2)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from sparring.gp.additive import AdditiveKernel
 from sparring.gp.fit import FitSettings
 from sparring.gp.kernel import Kernel
 from sparring.gp.network import Dataset, FunctionNetwork, Layer, Structure
-from sparring.gp.node import NodeGP
+from sparring.gp.node import NodeGP, SlopedKernel
 from sparring.gp.posterior import Posterior
 
 GROUPS = [[0], [1, 2], [2, 3, 0]]
@@ -93,6 +93,14 @@ def test_expected_improvement_is_the_integral(deviations):
     network = FunctionNetwork.fit(Structure(((0,), (1,))), rows_of(x), TUNING)
     mean, variance = network.rest.posterior.predict(new)
     target = network.rest.values(mean + deviations * variance.sqrt())
-    found = network.log_improvement(new, target, uniform(1, 4, 2), coarse=False)
+    found = network.log_improvement(new, target, uniform(1, 4, 2))
     gain, _ = quad(norm.cdf, -20, deviations, epsabs=0)
     assert (found.exp() / variance.sqrt() / gain).item() == pytest.approx(1, abs=0.01)
+
+
+def test_a_node_follows_an_internal_beyond_the_values_that_were_seen():
+    x = uniform(1, 30, 2)
+    kernel = SlopedKernel.along(torch.tensor([[False, True]]), x)
+    node = NodeGP.fit(kernel, x, (9 * x[..., 0]).sin() + 3 * x[..., 1], TUNING)
+    level, _ = node.posterior.predict(x.new_tensor([[[0.35, 6.0]]]))
+    assert node.values(level).item() > 9  # It is 18, and no row was above 4.

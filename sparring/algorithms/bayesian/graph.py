@@ -1,4 +1,10 @@
-"""Bayesian optimisation through the skeleton (Astudillo and Frazier, 2021)."""
+"""Bayesian optimisation through the skeleton (Astudillo and Frazier, 2021).
+
+Expected improvement over random draws of the internals stalls: a gain needs luck in many nodes at
+once, so the search repeats its best design, and no node learns its slopes. Here every node is given
+the benefit of its doubt together, so that one evaluation
+explores them all. Every third proposal has no such optimism, and tries the model's own optimum.
+"""
 
 from collections.abc import Sequence
 
@@ -10,9 +16,10 @@ from sparring.algorithms.bayesian.blocks import block_search
 from sparring.algorithms.bayesian.model_selection import ModelSelection
 from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.bayesian.trust import TrustRegionBO
-from sparring.algorithms.elite import elite
+from sparring.algorithms.elite import eligible, elite
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.gp.network import FunctionNetwork, Structure
+from sparring.gp.subset import take
 
 
 class GraphBO(BatchAlgorithm):
@@ -28,6 +35,7 @@ class GraphBO(BatchAlgorithm):
         self.pooling = self._fallback.pooling
         self._spare: Tensor | None = None
         """A race can afford a search only every other time, so it keeps the runners-up."""
+        self._searched = False
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         candidates, self._spare = self._spare, None
@@ -43,22 +51,36 @@ class GraphBO(BatchAlgorithm):
 
     def tell(self, results: Sequence[QueryResult]) -> None:
         self._fallback.tell(results)
+        self._searched = True
+
+    def finish(self) -> None:
+        """Name the answer: the nodes tell good designs apart far better than their noisy total."""
+        if not (self._searched and self.problem.thorough) or self.pooling.active:
+            return
+        archive, allowed = self.archive, eligible(self.space, self.archive)
+        network = self._selection.best_model()
+        if network and network.nodes and allowed.any(1).all():
+            expected = network.expected(self.space.features(archive.x.nan_to_num())).y
+            loss, row = expected.masked_fill(~allowed, torch.inf).min(1, keepdim=True)
+            archive.hand_on(take(archive.x, row)[:, 0], loss[:, 0].to(archive.y))
 
     def _best_candidates(
         self, network: FunctionNetwork, rng: torch.Generator, pending: Sequence[Query]
     ) -> Tensor:
         """The designs `runs × m × d` with the highest expected improvement, best first."""
-        space, thorough = self.space, self.problem.thorough
+        space, optimisms = self.space, self.settings.optimisms
         incumbents = anchors = self._anchors()
         if pending:
             awaited = torch.stack([query.design for query in pending], dim=1)
             network = network.extended(network.expected(space.features(awaited)))
             incumbents = torch.cat([anchors, awaited], dim=1)
-        target = network.expected(space.features(incumbents)).y.amin(1, keepdim=True)
-        samples, blocks = self._base_samples(rng), self._blocks(network.structure)
+        target, best = network.expected(space.features(incumbents)).y.min(1, keepdim=True)
+        optimism = optimisms[(len(self.archive) + len(pending)) % len(optimisms)]
+        shifts = optimism * network.directions(space.features(take(incumbents, best)))[..., None]
         acquisition = self.filter.penalised(
-            lambda x: network.log_improvement(space.features(x), target, samples, not thorough)
+            lambda x: network.log_improvement(space.features(x), target, shifts)
         )
+        blocks = self._blocks(network.structure)
         return block_search(acquisition, space, anchors, blocks, self.settings.search, rng)
 
     def _anchors(self) -> Tensor:
@@ -67,12 +89,6 @@ class GraphBO(BatchAlgorithm):
         latest = self.archive.x[:, -count:].nan_to_num()
         succeeded = self.archive.y[:, -count:, None].isfinite()
         return self.space.project(torch.cat([best, latest.where(succeeded, best)], dim=1))
-
-    def _base_samples(self, rng: torch.Generator) -> Tensor:
-        """`runs × variables × draws`, in antithetic pairs."""
-        variables = sum(map(len, self.space.columns)) + len(self.problem.internals)
-        half = self.space.normal((self.archive.runs, variables, self.settings.draws // 2), rng)
-        return torch.cat([half, -half], dim=2)
 
     def _blocks(self, structure: Structure) -> list[tuple[int, ...]]:
         """Each coordinate alone, and those that act together on some node."""

@@ -124,8 +124,8 @@ class GraphSettings:
     fit: FitSettings = FitSettings(rows=200, tuning_rows=128, steps=30)  # noqa: RUF009
     anchors: int = 3
     """The search starts from this many of the best designs, and as many of the latest."""
-    draws: int = 16
-    """Of the internals, for each design that is considered."""
+    optimisms: tuple[float, ...] = (0.0, 2.0, 5.0)
+    """Proposals take these in turn: the standard deviations by which internals beat their means."""
     search: BlockSearch = BlockSearch()
 
     def raced(self) -> Self:

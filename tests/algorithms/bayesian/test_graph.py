@@ -3,14 +3,15 @@ from dataclasses import replace
 import pytest
 import torch
 
-from sparring.algorithms.archive import Archive, QueryResult
+from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.bayesian.blocks import block_search
 from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.model_selection import ModelSelection
 from sparring.algorithms.bayesian.settings import BlockSearch, GraphSettings
 from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
-from sparring.gp.network import Layer, Structure
+from sparring.gp.fit import QUICK
+from sparring.gp.network import Dataset, FunctionNetwork, Layer, Structure
 from sparring.study.reader import parse_study
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
@@ -96,6 +97,29 @@ def test_no_structure_is_found_in_a_ridge():
 def test_the_skeleton_pays():
     problem = graph_problem(PAIRS)
     assert lowest(problem, 20) < 0.5 * lowest(replace(problem, skeletons=()), 20)
+
+
+def test_optimism_goes_the_way_that_lowers_the_loss():
+    problem = graph_problem(PAIRS, thorough=True)
+    archive = start(problem, 1, 40)
+    archive.y = archive.internals @ archive.y.new_tensor([1, -1, 1])
+    rows = Dataset(archive.x, archive.internals, archive.y)
+    structure = structures_of(problem, rows.internals, GraphSettings())[0]
+    network = FunctionNetwork.fit(structure, rows, QUICK)
+    assert network.directions(archive.x[:, :1])[0, 6:].tolist() == [-1, 1, -1]
+
+
+def test_the_internals_name_the_answer_where_the_total_is_noisy():
+    problem = graph_problem(PAIRS, thorough=True)
+    archive = start(problem, 1, 100)
+    archive.y = archive.y + 0.5 * problem.space.normal(archive.y.shape, problem.space.generator(0))
+    GraphBO(problem, archive).finish()
+    assert not archive.iterates, "it has searched nothing"
+    algorithm = GraphBO(problem, archive)
+    answer(algorithm, Query(archive.x.new_zeros(1, 6)))
+    algorithm.finish()
+    assert archive.iterates == [101]
+    assert valleys(archive.x[0, -1]).sum() < valleys(archive.x[0]).sum(-1).min() + 0.05
 
 
 def test_resumes_through_a_graph_from_the_results_alone():
