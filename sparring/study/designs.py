@@ -1,6 +1,7 @@
 """One design, as it is typed (`a=1,b=2`) or passed from Python."""
 
 import re
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,12 @@ from sparring.errors import InputError
 from sparring.study.history.cells import Unusable, setting
 from sparring.study.history.numerals import Notation
 from sparring.study.inputs import Choice, Range
-from sparring.study.space.constraints import constraints_of
+from sparring.study.space.constraints import Constraint, constraints_of
 from sparring.study.spec import Design, Study
 from sparring.study.wording import listed, shown, suggestion
+
+_PARSED: dict[int, list[Constraint]] = {}
+"""The constraints of each living study, by its identity: a study is frozen, but has no hash."""
 
 
 def parse_design(text: str, study: Study) -> Design:
@@ -41,7 +45,7 @@ def feasible_design(values: Mapping[str, object], study: Study) -> Design:
         name: _checked(name, values.get(name, entry.constant), entry)
         for name, entry in study.inputs.items()
     }
-    for constraint in constraints_of(study):
+    for constraint in _constraints(study):
         if not constraint.nearly_met(design):
             source = study.constraints[constraint.index]
             raise ValueError(f"it breaks the constraint {shown(source)}. Change a value.")
@@ -77,6 +81,13 @@ def as_it_was_run(asked: Design, changes: str | Mapping[str, Any], study: Study)
     except (TypeError, ValueError) as error:
         raise InputError(f"--design: {error}") from None
     return asked | values
+
+
+def _constraints(study: Study) -> list[Constraint]:
+    if id(study) not in _PARSED:
+        _PARSED[id(study)] = constraints_of(study)
+        weakref.finalize(study, _PARSED.pop, id(study))
+    return _PARSED[id(study)]
 
 
 def _check_names(values: Mapping[str, object], study: Study) -> None:

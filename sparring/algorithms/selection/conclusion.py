@@ -44,15 +44,14 @@ def conclude(problem: Problem, archive: Archive) -> Conclusion:
     design, estimate, fresh = _ordinary_runs(problem, archive, shocks)
     row = _nearest(archive, design)
     exposures = [shocks.exposure(tail) for tail in counted]
-    loss = estimate.mean + sum(exposure.mean[row].item() for exposure in exposures)
-    interval = intervals.with_shocks(estimate, exposures, row)
+    loss, interval = intervals.with_exposure(estimate, exposures, row)
 
     seen = finite(archive.y)
     if len(values := set(seen)) == 2 and fresh and not any(tail.recurs for tail in counted):
         runs = finite(archive.y[0, -len(measurements(archive)) :])
         loss, interval = statistics.mean(runs), intervals.binomial_interval(runs, *sorted(values))
-    low, high = intervals.within_range((min(interval[0], loss), max(interval[1], loss)), seen)
-    return Conclusion(design, min(max(loss, low), high), (low, high), fresh, _outliers(shocks, row))
+    loss, interval = intervals.reconciled(loss, interval, seen)
+    return Conclusion(design, loss, interval, fresh, _outliers(shocks, row))
 
 
 def _ordinary_runs(

@@ -70,6 +70,20 @@ def with_shocks(calm: Estimate, exposures: Sequence[Exposure], row: int) -> Inte
     return end(-1), end(1)
 
 
+def with_exposure(
+    calm: Estimate, exposures: Sequence[Exposure], row: int
+) -> tuple[float, Interval]:
+    """The mean with the shocks that are expected at a row, and its interval."""
+    mean = calm.mean + sum(exposure.mean[row].item() for exposure in exposures)
+    return mean, with_shocks(calm, exposures, row)
+
+
+def reconciled(mean: float, interval: Interval, seen: Sequence[float]) -> tuple[float, Interval]:
+    """The interval stretched to hold the mean, and both kept within the values' range."""
+    low, high = within_range((min(interval[0], mean), max(interval[1], mean)), seen)
+    return min(max(mean, low), high), (low, high)
+
+
 def within_range(interval: Interval, seen: Sequence[float]) -> Interval:
     """Cut at 0 if no value has crossed it, and at the ceiling of a share or a percentage."""
     if min(seen) < 0 < max(seen):

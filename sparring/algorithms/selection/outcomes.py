@@ -71,10 +71,9 @@ def measure_outcomes(
             estimate = Estimate(
                 own[0] if own else mean[column].item(), student(max(len(seen) - 1, 1)) * sd
             )
-        centre = estimate.mean + sum(exposure.mean[row].item() for exposure in exposures)
-        low, high = intervals.with_shocks(estimate, exposures, row)
-        low, high = intervals.within_range((min(low, centre), max(high, centre)), seen)
-        return Outcome(min(max(centre, low), high), (low, high))
+        return Outcome(
+            *intervals.reconciled(*intervals.with_exposure(estimate, exposures, row), seen)
+        )
 
     return [*map(outcome, range(len(values)))]
 
