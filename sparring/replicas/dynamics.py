@@ -59,11 +59,11 @@ class Dynamics:
             state = roll_out(network, weights, features, state, calm)[:, 0, :-1]
         return state
 
-    def steady_losses(self, network: MixtureNetwork, weights: Tensor, features: Tensor) -> Tensor:
-        """Levels `n × samples` of the long-run loss: settle, then take two antithetic paths."""
+    def steady_levels(self, network: MixtureNetwork, weights: Tensor, features: Tensor) -> Tensor:
+        """Levels `n × samples × (s + 1)` in the long run: two antithetic paths, once settled."""
         n, state = len(features), self.steady_state(network, weights, features)
         paths = [
             roll_out(network, weights, features, state, sign * self.shocks.expand(n, -1, -1))
             for sign in (1, -1)
         ]
-        return torch.cat(paths, 1)[..., -1]
+        return torch.cat(paths, 1)

@@ -16,9 +16,11 @@ from sparring.replicas.dynamics import Dynamics
 from sparring.replicas.em.network import DenseLayer, MixtureNetwork
 from sparring.replicas.em.scales import Scale
 from sparring.replicas.noise import Noise
+from sparring.replicas.outcomes import OutcomeModel
 from sparring.replicas.replica import Model, Readout, Replica
 from sparring.replicas.roughness import Roughness
 from sparring.replicas.strikes import Strikes
+from sparring.seeds import derive
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 
@@ -67,7 +69,11 @@ class Ensemble:
         if self.formulas:
             own = normalize(own + 1e-9, p=1)
         formulas = [member.drawn(seeds) for member in self.formulas]
-        return Replica(self.space, self.model, own, fields, formulas, shares)
+        others = [
+            each.roughness.fields([derive(seed, "outcome", each.column) for seed in seeds])
+            for each in self.model.outcomes
+        ]
+        return Replica(self.space, self.model, own, fields, formulas, shares, others)
 
     def save(self, folder: Path) -> None:
         tree = vars(self) | {
@@ -108,4 +114,5 @@ def _model(tree: dict[str, Any]) -> Model:
         Readout(**tree["internals"]),
         tree["dynamics"] and Dynamics(**tree["dynamics"]),
         [Strikes(**each) for each in tree.get("strikes", ())],
+        [OutcomeModel.from_tree(each) for each in tree.get("outcomes", ())],
     )

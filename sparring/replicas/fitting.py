@@ -18,10 +18,12 @@ from sparring.replicas.em.scales import Scale
 from sparring.replicas.em.table import DataTable, centred_features, tabulate, usable_rows, wire
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.noise import separate
+from sparring.replicas.outcomes import OutcomeModel
 from sparring.replicas.replica import Model, Readout
 from sparring.replicas.roughness import Roughness
 from sparring.replicas.strikes import Strikes, pool
 from sparring.seeds import derive
+from sparring.study.goals import decisive_internals
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 from sparring.study.space.observations import Observations
@@ -43,6 +45,7 @@ def fit_ensemble(
     """
     rng = space.generator(derive(seed, "ensemble"))
     skeletons = [skeleton.completed() for skeleton in skeletons]
+    decisive = decisive_internals(study)
     if isinstance(data, Transitions):
         table = chains.tabulate_rounds(study, space, data, rng)
         wirings = chains.round_wirings(
@@ -54,7 +57,7 @@ def fit_ensemble(
         pooled, strikes = pool(space, data)
         rows = usable_rows(pooled.y, rng)
         reported = dict(zip(study.internals, pooled.internals[rows].T, strict=True))
-        table = tabulate(space, data.x[rows], pooled.y[rows], reported, rng)
+        table = tabulate(space, data.x[rows], pooled.y[rows], reported, rng, decisive=decisive)
         observed = data.y[rows].double()
         wirings = {wire(skeleton, space, table): skeleton for skeleton in skeletons}
         used = Observations(table.x, table.losses, pooled.internals[rows])
@@ -72,7 +75,7 @@ def fit_ensemble(
     held_out = validation.ensemble_held_out(candidates, table)
     weights, errors = chosen.weights, chosen.errors
     if fitted:
-        rivals = [predicted for _, predicted in fitted]
+        rivals = [_loss_levels(*each, space.features(table.x)) for each in fitted]
         misses = [each[0].where(each[0].isfinite(), held_out) - levels for each in rivals]
         errors = torch.cat([errors, torch.stack(misses).square().mean(1)])
         weights = validation.inverse_error_weights(errors)
@@ -82,12 +85,18 @@ def fit_ensemble(
     model = _assemble(study, space, table, chosen, residuals, gp_noise, start, rng)
     noise = _typical_noise(model, table, chosen.weights, rng)
 
+    outcomes = [
+        OutcomeModel.fit(name, space, table, residuals, fitted, chain=start is not None)
+        for name in decisive
+        if name in table.columns
+    ]
+
     predictions = table.scale.values(held_out)
     gp_r2 = _gp_r2(table, gp_levels, observed)
     progress(1.0)
     return Ensemble(
         space,
-        replace(model, strikes=strikes),
+        replace(model, strikes=strikes, outcomes=outcomes),
         [list(wirings.values())[index] for index in chosen.indices],
         weights,
         errors,
@@ -102,11 +111,15 @@ def fit_ensemble(
 def _fit_formula(
     formula: Formula, space: Space, table: DataTable, data: Observations
 ) -> tuple[Member, Tensor]:
-    """The member, and its levels `2 × n`: held out, and in sample."""
+    """The member, and its held-out `outputs × n`."""
     fit, held_out = cross_validate(formula, space, data)
-    member = Member.of(fit, table.scale, table.measured[:, -1])
-    seen = member.levels(space.features(data.x)[None])[0]
-    return member, torch.stack([member.levels_of(held_out).to(seen), seen])
+    return Member.of(fit, table.scale, table.measured[:, -1]), held_out
+
+
+def _loss_levels(member: Member, held_out: Tensor, features: Tensor) -> Tensor:
+    """`2 × n`: held out, and in sample."""
+    seen = member.levels(features[None])[0]
+    return torch.stack([member.levels_of(held_out[0]).to(seen), seen])
 
 
 def _assemble(

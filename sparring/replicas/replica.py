@@ -1,6 +1,6 @@
 """A batch of replicas, which answer queries as the simulator would."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,8 +12,10 @@ from sparring.replicas.em.network import MixtureNetwork
 from sparring.replicas.em.scales import Scale
 from sparring.replicas.em.table import centred_features
 from sparring.replicas.noise import Noise
+from sparring.replicas.outcomes import OutcomeModel
 from sparring.replicas.roughness import Fields, Roughness
 from sparring.replicas.strikes import Strikes
+from sparring.simulators.steady_state import warm_up
 from sparring.study.space.cube import Space
 
 CHUNK = 4096
@@ -30,7 +32,7 @@ class Readout:
     spreads: Tensor
 
     def __call__(self, levels: Tensor) -> Tensor:
-        return levels[:, self.columns].double() * self.spreads + self.centres
+        return levels[..., self.columns].double() * self.spreads + self.centres
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Model:
     internals: Readout
     dynamics: Dynamics | None
     strikes: Sequence[Strikes] = ()
+    outcomes: Sequence[OutcomeModel] = ()
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ class Replica:
     formulas: Sequence[Member]
     shares: Tensor
     """`runs × formulas`: how much of the loss each of those decides."""
+    outcome_fields: Sequence[Fields] = ()
+    """For each of the model's `outcomes`."""
 
     @torch.no_grad()
     def advance(
@@ -76,6 +81,7 @@ class Replica:
         if model.dynamics is None:
             draws = model.noise.draw(runs, 1, rng)
             levels = model.network(features, self.weights)[:, None]
+            calm = levels.clone()
             levels[..., :-1] += draws[..., :-1]
             state = features[:, :0]
         else:
@@ -83,29 +89,57 @@ class Replica:
             state = model.dynamics.start.expand(runs, -1) if state is None else state
             levels = roll_out(model.network, self.weights, features, state, draws[..., :-1])
             state = levels[:, -1, :-1]
+            calm = levels[:, warm_up(rounds) :].mean(1, keepdim=True)
         level = self._blended(levels[..., -1], design[:, None]) + self.fields(features[:, None])
         mean = model.scale.values(level)
         losses = mean + model.scale.slope(mean) * model.noise.gain(level) * draws[..., -1]
         for strikes in model.strikes:
             losses += strikes.draw(features, rng)[:, None]
-        return state, losses.expand(runs, rounds).contiguous(), model.internals(levels.mean(1))
+        internals = model.internals(levels.mean(1))
+        for place, outcome, level in self._outcome_levels(calm, design[:, None]):
+            internals[:, place] = mean = outcome.scale.values(level[:, 0])
+            if model.dynamics is None:  # A chain's noise is in its state already.
+                unit = (draws[:, 0] / model.noise.sd).nan_to_num()[:, outcome.column]
+                sd = outcome.noise.sd * outcome.noise.gain(level[:, 0])
+                internals[:, place] += outcome.scale.slope(mean) * sd * unit
+        return state, losses.expand(runs, rounds).contiguous(), internals
 
-    @torch.no_grad()
     def truth(self, designs: Tensor) -> Tensor:
         """The expected losses `runs × m` at `designs[runs, m, d]`; a chain's, in the long run."""
-        chunks = designs.to(self.weights).split(max(CHUNK // len(designs), 1), 1)
-        return torch.cat([self._expected(chunk) for chunk in chunks], 1)
+        return self.outcomes(designs)[0]
 
-    def _expected(self, designs: Tensor) -> Tensor:
+    @torch.no_grad()
+    def outcomes(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, and the expected internals `runs × m × k`."""
+        chunks = designs.to(self.weights).split(max(CHUNK // len(designs), 1), 1)
+        losses, internals = zip(*map(self._expected, chunks), strict=True)
+        return torch.cat(losses, 1), torch.cat(internals, 1)
+
+    def _expected(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         model, features = self.model, centred_features(self.space, designs)
-        rough = self.fields(features)[..., None]
         flat, weights = features.flatten(0, 1), self.weights.repeat_interleave(designs.shape[1], 0)
         if model.dynamics is None:
-            levels = model.network(flat, weights)[:, -1].view(designs.shape[:2])
-            levels = self._blended(levels, designs).view(-1, 1)
+            levels = model.network(flat, weights).unflatten(0, designs.shape[:2])
+            losses = self._blended(levels[..., -1], designs)[..., None]
         else:
-            levels = model.dynamics.steady_losses(model.network, weights, flat)
-        return model.scale.values(levels.unflatten(0, designs.shape[:2]) + rough).mean(-1)
+            samples = model.dynamics.steady_levels(model.network, weights, flat)
+            samples = samples.unflatten(0, designs.shape[:2])
+            levels, losses = samples.mean(2), samples[..., -1]
+        internals = model.internals(levels)
+        for place, outcome, level in self._outcome_levels(levels, designs):
+            internals[..., place] = outcome.scale.values(level)
+        return model.scale.values(losses + self.fields(features)[..., None]).mean(-1), internals
+
+    def _outcome_levels(
+        self, levels: Tensor, designs: Tensor
+    ) -> Iterator[tuple[int, OutcomeModel, Tensor]]:
+        """Each with its place among the internals, and `runs × m` from `runs × m × measured`."""
+        designs = designs.to(levels)
+        for outcome, fields in zip(self.model.outcomes, self.outcome_fields, strict=True):
+            features = self.space.features(designs)
+            level = outcome.blended(levels[..., outcome.column], features, self.formulas)
+            place = [*self.space.study.internals].index(outcome.name)
+            yield place, outcome, level + fields(centred_features(self.space, designs))
 
     def _blended(self, levels: Tensor, designs: Tensor) -> Tensor:
         features = self.space.features(designs.to(levels))

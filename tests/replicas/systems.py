@@ -16,7 +16,8 @@ def box(d, **keys):
     inputs = {f"x{i}": {"low": 0.0, "high": 1.0} for i in range(d)}
     objective = {"name": "cost", "goal": "minimize"}
     plain = {"name": "test", "description": "A shop.", "budget": 100}
-    study = parse_study(plain | {"objective": objective, "inputs": inputs} | keys)
+    plain |= {} if "objectives" in keys else {"objective": objective}
+    study = parse_study(plain | {"inputs": inputs} | keys)
     return study, Space(study, dtype=torch.float32)
 
 

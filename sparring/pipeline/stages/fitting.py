@@ -7,7 +7,7 @@ from sparring.errors import InputError
 from sparring.journal.entries import steps
 from sparring.journal.records import ReplicasRecord
 from sparring.llm.client import LLM
-from sparring.pipeline.events import Listener, ignore, progress
+from sparring.pipeline.events import Listener, Note, ignore, progress
 from sparring.pipeline.evidence import Evidence, transitions
 from sparring.pipeline.stages.knowing import assessed
 from sparring.replicas.approximations.formula import Formula
@@ -15,6 +15,7 @@ from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.fitting import fit_ensemble
 from sparring.replicas.skeletons.discovery import Drawing, draw_skeletons
 from sparring.seeds import derive
+from sparring.study.goals import decisive_internals
 from sparring.study.space.cube import Space
 
 LEAST_EVALUATIONS = 8
@@ -68,6 +69,8 @@ def fit_replicas(
             lambda done: update(done, ""),
             formulas,
         )
+    if scores := [f"{each.name} {each.r2:.2f}" for each in ensemble.model.outcomes]:
+        listen(Note(f"Held-out R² of the other outcomes: {', '.join(scores)}."))
     predicted, observed = ((study.objective.sign * losses).tolist() for losses in ensemble.held_out)
     return ensemble, ReplicasRecord(
         fingerprint=evidence.fingerprint,
@@ -97,6 +100,10 @@ def why_unpredictable(ensemble: Ensemble, evidence: Evidence) -> str | None:
     """Why the replicas cannot predict even one evaluation or round, if they cannot."""
     if not ensemble.r2 >= LEAST_R2:
         return f"the replicas explain little of the data (held-out R² is under {LEAST_R2})"
+    explained = {each.name: each.r2 for each in ensemble.model.outcomes}
+    for name in decisive_internals(evidence.study):
+        if not explained.get(name, 0) >= LEAST_R2:
+            return f"the replicas explain little of {name} (held-out R² is under {LEAST_R2})"
     if any(PRIVATE in state for *_, state in steps(evidence.entries)):
         return "the replicas cannot see what the agents have learnt"
     return None

@@ -21,6 +21,7 @@ from sparring.replicas.approximations.formula import Formula
 from sparring.seeds import derive
 from sparring.study.designs import feasible_design
 from sparring.study.equations import FUNCTIONS, quoted
+from sparring.study.goals import decisive_internals
 from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_EQUATION_CHARS
 from sparring.study.space.cube import Space
@@ -151,6 +152,7 @@ class _Consultation:
             "advice.jinja",
             task=task,
             study=study,
+            decisive=[*map(quoted, decisive_internals(study))],
             quoted=quoted,
             functions=FUNCTIONS,
             count=len(ranked),

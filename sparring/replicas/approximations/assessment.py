@@ -34,15 +34,15 @@ class Assessment:
 def cross_validate(
     formula: Formula, space: Space, data: Observations
 ) -> tuple[Calibration, Tensor]:
-    """The fit to all rows; and `n` losses, each by a fit that left the row's fold out."""
+    """The fit to all rows; and `outputs × n`, each by a fit that left the row's fold out."""
     features, folds = space.features(data.x)[None], assign_folds(data.x)
     whole = calibrate(formula, features, data.y[None], data.internals[None])
     left_out = folds == torch.arange(FOLDS, device=folds.device)[:, None]
     losses = data.y.where(~left_out, torch.nan)
     internals = data.internals.where(~left_out[..., None], torch.nan)
     features = features.expand(FOLDS, -1, -1)
-    predicted = calibrate(formula, features, losses, internals).outputs(features)[0, :, 0]
-    return whole, predicted.gather(0, folds[None])[0]
+    predicted = calibrate(formula, features, losses, internals).outputs(features)[:, :, 0]
+    return whole, predicted.take_along_dim(folds[None, None], dim=1)[:, 0]
 
 
 def assess(formulas: Sequence[Formula], space: Space, data: Observations) -> list[Assessment]:
@@ -62,7 +62,7 @@ def assess(formulas: Sequence[Formula], space: Space, data: Observations) -> lis
             undefined=int((held_out.isnan() & succeeded).sum()),
             weight=weight,
         )
-        for fit, held_out, weight in zip(
+        for fit, (held_out, *_), weight in zip(
             fits, predictions, weights_of(gp, len(fits))[0].tolist(), strict=True
         )
     ]

@@ -79,8 +79,13 @@ class Calibration:
     """Their standard errors."""
     deviations: Tensor
     """`runs × s × (k + 2)`: one standard deviation along the directions that matter most."""
-    optimism: Tensor
-    """`runs × n`: how each row's predicted loss would change if the fit had not seen it."""
+    corrections: Tensor
+    """`outputs × runs × n`: how each row's predictions would change if the fit had not seen it."""
+
+    @property
+    def optimism(self) -> Tensor:
+        """`runs × n`: the loss's."""
+        return self.corrections[0]
 
     @property
     def constants(self) -> Tensor:
@@ -96,10 +101,14 @@ class Calibration:
         outputs[0] = origin + gain.exp() * (outputs[0] - origin) + gap * offset.sinh()
         return outputs
 
-    def __call__(self, features: Tensor) -> Tensor:
-        """Losses `runs × (1 + s) × m`: at the fit, and then at each of its deviations."""
+    def variants(self, features: Tensor) -> Tensor:
+        """`outputs × runs × (1 + s) × m`: at the fit, and then at each of its deviations."""
         steps = pad(self.deviations, (0, 0, 1, 0))
-        return self.outputs(features, self.parameters[:, None] + steps)[0]
+        return self.outputs(features, self.parameters[:, None] + steps)
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """The loss's."""
+        return self.variants(features)[0]
 
 
 @torch.inference_mode()
@@ -113,8 +122,8 @@ def calibrate(formula: Formula, features: Tensor, losses: Tensor, internals: Ten
     rows = choose_rows(features, losses, SETTINGS.rows)
     values = pad(values, (0, 1), value=torch.nan).take_along_dim(rows[None], dim=2)
     fit = _Fit(formula, take(features, rows), values[:, :, None]).result()
-    optimism = fit.optimism.new_zeros(losses.shape).scatter(1, rows, fit.optimism)
-    return replace(fit, optimism=optimism)
+    nothing = values.new_zeros(len(values), *losses.shape)
+    return replace(fit, corrections=nothing.scatter(2, rows.expand_as(values), fit.corrections))
 
 
 class _Fit:
@@ -218,18 +227,18 @@ class _Fit:
         factor = torch.linalg.cholesky_ex(hessian).L
         identity = torch.ones_like(parameters).diag_embed()
         root = torch.linalg.solve_triangular(factor, identity, upper=False).nan_to_num(0, 0, 0)
-        effects = root @ jacobian[0]
+        effects = root @ jacobian
 
         # Leaving a row out raises its error by its leverage (Allen's PRESS).
-        leverage = (effects.square().sum(1, keepdim=True) * precision[0]).clamp(0, 0.8)
-        seen, scale = self.levels[0] + errors[0], self.fit.scale
-        unseen = self.levels[0] + errors[0] / (1 - leverage)
-        optimism = (scale.unit[0] * (unseen.sinh() - seen.sinh()))[:, 0].nan_to_num(0, 0, 0)
+        leverage = (effects.square().sum(2, keepdim=True) * precision).clamp(0, 0.8)
+        seen, scale = self.levels + errors, self.fit.scale
+        unseen = self.levels + errors / (1 - leverage)
+        corrections = (scale.unit * (unseen.sinh() - seen.sinh()))[:, :, 0].nan_to_num(0, 0, 0)
 
         # A shift of all rows alike is of no interest, since it moves no optimum.
-        centred = (effects - effects.mean(-1, keepdim=True)).clamp(-LOST, LOST)
+        centred = (effects[0] - effects[0].mean(-1, keepdim=True)).clamp(-LOST, LOST)
         directions = torch.linalg.eigh(centred @ centred.mT).eigenvectors.mT
         deviations = directions[:, -SETTINGS.directions :] @ root
         return Calibration(
-            self.fit.formula, scale, parameters, root.norm(dim=1), deviations, optimism
+            self.fit.formula, scale, parameters, root.norm(dim=1), deviations, corrections
         )

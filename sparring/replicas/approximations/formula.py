@@ -47,6 +47,8 @@ class Formula:
         """The study's internals that it defines."""
         self.columns = [[*study.internals].index(name) for name in self.internals]
         """Their positions among them all."""
+        self.places = [0, *(column + 1 for column in self.columns)]
+        """The positions of its outputs among the outcomes, of which the loss is the first."""
         self.used = {step.name for step in program.steps if step.kind == "constant"}
         """The constants that some equation names."""
         self._study, self._device, self._steps = study, space.device, program.steps

@@ -1,7 +1,7 @@
 """The data as standardised columns, and a skeleton as a wiring between those columns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -89,8 +89,12 @@ def tabulate(
     reported: Mapping[str, Tensor],
     rng: torch.Generator,
     before: Mapping[str, Tensor] | None = None,
+    decisive: Collection[str] = (),
 ) -> DataTable:
-    """Standardise usable rows. A column that is hardly ever reported is left out."""
+    """Standardise usable rows. A column that is hardly ever reported is left out.
+
+    The `decisive` ones may take a logarithmic scale, as the loss may.
+    """
     cleaned = {name: without_outliers(values) for name, values in reported.items()}
     columns = {
         name: Scale.of(values)
@@ -99,6 +103,9 @@ def tabulate(
     }
     x, losses = x.to(space.dtype), y.double()
     given = centred_features(space, x)
+    for name in (name for name in columns if name in decisive):
+        rows = cleaned[name].isfinite()
+        columns[name] = loss_scale(cleaned[name][rows], given[rows].double(), rng)
     if before:
         state = [scale.levels(without_outliers(before[name])) for name, scale in columns.items()]
         given = torch.column_stack([given, *state]).nan_to_num().to(x)
