@@ -40,7 +40,7 @@ def maximise(
         anywhere = project(box.low.lerp(box.high, space.uniform((*shape, space.d), rng)))
     else:
         anywhere = space.sample(shape, rng)
-    nearby = project(_around(anchors, search.nearby, 0.4, space, rng))
+    nearby = project(around(anchors, search.nearby, 0.4, space, rng))
     candidates = torch.cat([anywhere, nearby], dim=1)
     values, rows = acquisition(candidates).topk(search.leaders)
     leaders = take(candidates, rows)
@@ -50,7 +50,7 @@ def maximise(
         return take(torch.cat([leaders, challengers], dim=1), rows), best
 
     for radius in search.radii:
-        nearby = project(_around(leaders, search.refinements, radius, space, rng))
+        nearby = project(around(leaders, search.refinements, radius, space, rng))
         leaders, values = challenged_by(nearby)
     if search.gradient_steps and not all(space.levels):
         ascended = _gradient_ascent(acquisition, project, leaders, search.gradient_steps)
@@ -58,7 +58,7 @@ def maximise(
     return leaders
 
 
-def _around(
+def around(
     centres: Tensor, count: int, radius: float, space: Space, rng: torch.Generator
 ) -> Tensor:
     """`runs × count × d` perturbations of `runs × k × d`, from a tenth of `radius` up to it.

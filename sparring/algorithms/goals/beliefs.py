@@ -1,18 +1,24 @@
-"""A Gaussian process for the mean of each objective and each limit, in a single run."""
+"""A Gaussian process for the mean of each objective and each limit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import NormalDist
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.knowledge import Knowledge
+from sparring.algorithms.goals.choice import SURE
+from sparring.algorithms.goals.estimates import Estimates
+from sparring.algorithms.goals.priors import Priors
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.surrogate import Surrogate
 from sparring.gp.fit import GP
 from sparring.gp.shocks import Shocks
-from sparring.gp.warping import fit_warped
+from sparring.gp.subset import take
 from sparring.study.goals import Goals
+from sparring.study.space.cube import Space
 
 NODES, WEIGHTS = (-(3**0.5), 0.0, 3**0.5), (1 / 6, 2 / 3, 1 / 6)
 """Gauss and Hermite's rule of three points, for the mean over a normal distribution."""
@@ -21,70 +27,119 @@ FEWEST_REPEATS = 2
 
 
 def observed(goals: Goals, archive: Archive) -> Tensor:
-    """`runs × goals × n`: the objectives and then the limits. NaN where an outcome is missing."""
-    outcomes = torch.cat([archive.y[:, None], archive.internals.mT], dim=1).double()
-    values = [
-        torch.stack([w * outcomes[:, at] for at, w in goal.weights.items()]).sum(0) - goal.bound
-        for goal in (*goals.objectives, *goals.limits)
-    ]
-    return torch.stack(values, dim=1).where(archive.y.isfinite()[:, None], torch.nan)
+    """`runs × n × goals`: the objectives and then the limits. NaN where an outcome is missing."""
+    values = goals.values(archive.y.double(), archive.internals.double())
+    return values.where(archive.y.isfinite()[..., None], torch.nan)
 
 
 @dataclass(frozen=True)
 class Beliefs:
-    """Means and their standard errors are `goals × designs`, on the outcomes' own scales."""
-
     goals: Goals
+    space: Space
     models: list[GP]
-    designs: Tensor
-    """`k × d`: those in the space that have been evaluated, and have reported every outcome."""
-    mean: Tensor
-    sd: Tensor
+    x: Tensor
+    """`runs × n × d`: the designs that were evaluated."""
+    values: Tensor
+    """`runs × n × goals`: what they gave."""
 
-    @classmethod
-    def of(cls, problem: Problem, archive: Archive) -> Self:
+    def at(self, designs: Tensor) -> Estimates:
+        """At `runs × k × d`, all of which are taken to be usable."""
+        mean, sd, margin, _ = self._predict(designs)
+        return self._estimates(designs, mean, sd, margin)
+
+    def foreseen(self, designs: Tensor) -> Estimates:
+        """What one more run might change at each of them, as in the knowledge gradient.
+
+        An error is that by which the mean might move, and the chance is that of then being sure of
+        the limits. So doubt that is small beside the noise counts for little.
+        """
+        mean, sd, margin, learnt = self._predict(designs)
+        margin = (margin - NormalDist().inv_cdf(SURE) * (1 - learnt).sqrt()) / learnt.sqrt()
+        return self._estimates(designs, mean, sd * learnt.sqrt(), margin)
+
+    @cached_property
+    def tried(self) -> Estimates:
+        """Usable are those in the space that have reported every outcome."""
+        designs = self.x.nan_to_num()
+        usable = self.values.isfinite().all(2) & self.space.contains(self.x)
+        mean, sd, margin, _ = self._predict(designs)
+        if len(designs) == 1 and (exact := _noiseless(designs[0], self.values[0], usable[0])).any():
+            mean, sd = self.values.nan_to_num().where(exact, mean), sd.masked_fill(exact, 0)
+            margin = torch.where(mean > 0, -torch.inf, torch.inf).where(exact, margin)
+        return self._estimates(designs, mean, sd, margin).only(usable)
+
+    def believing(self, designs: Tensor) -> Self:
+        """As if `runs × k × d` had come out at their means."""
+        features = self.space.features(designs)
+        where = features[..., 0].isfinite()
+        models = [replace(m, posterior=m.posterior.believing(features, where)) for m in self.models]
+        return replace(self, models=models)
+
+    def _predict(self, designs: Tensor) -> Tensor:
+        """`4 × runs × k × goals`."""
+        features = self.space.features(designs)
+        return torch.stack([_predict(gp, features) for gp in self.models], dim=3)
+
+    def _estimates(self, designs: Tensor, mean: Tensor, sd: Tensor, margin: Tensor) -> Estimates:
+        count = len(self.goals.objectives)
+        log_chance = torch.special.log_ndtr(margin[..., count:]).sum(2)
+        usable = torch.ones_like(log_chance, dtype=torch.bool)
+        losses, errors, excess = mean[..., :count], sd[..., :count], mean[..., count:]
+        return Estimates(designs, losses, errors, excess, log_chance, usable)
+
+
+class GoalModels:
+    """Keeps up with a growing archive. In a real run it depends on the data alone."""
+
+    def __init__(self, problem: Problem, archive: Archive) -> None:
         assert problem.goals
-        space, values = problem.space, observed(problem.goals, archive)[0]
-        features = space.features(archive.x)
-        pooled = Shocks.of(features.expand(len(values), -1, -1), values)
-        fits = [Knowledge(problem, archive).fit, *[fit_warped] * (len(values) - 1)]
-        models = [
-            fit(features, (shocks.calm + shocks.expected)[None], problem.fit_settings)
-            for fit, shocks in zip(fits, pooled, strict=True)
+        self._problem, self._archive, self._goals = problem, archive, problem.goals
+        priors = Priors(problem, archive)
+        self.informed = priors.exist
+        self._surrogates = [
+            Surrogate(problem.space, problem.thorough, priors.fit_of(goal))
+            for goal in self._goals.all
         ]
-        usable = values.isfinite().all(0) & space.contains(archive.x[0])
-        designs, groups = archive.x[0, usable].unique(dim=0, return_inverse=True)
-        mean, sd = predict(models, space.features(designs[None]))
-        for goal, seen in enumerate(values[:, usable]):
-            exact = mean[goal].scatter(0, groups, seen)
-            if len(seen) - len(designs) >= FEWEST_REPEATS and exact[groups].equal(seen):
-                mean[goal], sd[goal] = exact, 0
-        return cls(problem.goals, models, designs, mean, sd)
 
-    @property
-    def losses(self) -> Tensor:
-        """`k × objectives`."""
-        return self.mean[: len(self.goals.objectives)].T
+    def beliefs(self) -> Beliefs:
+        """The archive must not be empty."""
+        space, x = self._problem.space, self._archive.x
+        values = observed(self._goals, self._archive)
+        columns = self._pooled(values.movedim(2, 0))
+        models = [each.fit(x, y) for each, y in zip(self._surrogates, columns, strict=True)]
+        rows = torch.cat([model.rows for model in models], dim=1)
+        if not self._problem.thorough and rows.shape[1] < x.shape[1]:  # This bounds a race's cost.
+            x, values = take(x, rows), take(values, rows)
+        return Beliefs(self._goals, space, models, x, values)
 
-    @property
-    def chance(self) -> Tensor:
-        """`k`: that all the limits hold."""
-        return log_chance(self.goals, self.mean, self.sd).exp()
-
-
-def predict(models: list[GP], features: Tensor) -> tuple[Tensor, Tensor]:
-    """At `1 × m × f`. A warped model knows the median, so its noise is averaged over."""
-    means, sds = [], []
-    for gp in models:
-        level, variance = gp.posterior.predict(features)
-        noise = gp.posterior.kernel.noise.sqrt()
-        draws = [gp.scaling.restore(level + node * noise, variance) for node in NODES]
-        means.append(sum(w * mean for w, (mean, _) in zip(WEIGHTS, draws, strict=True)))
-        sds.append(draws[1][1].sqrt())
-    return torch.cat(means), torch.cat(sds)  # type: ignore[arg-type]
+    def _pooled(self, values: Tensor) -> Tensor:
+        """`goals × runs × n`, with rare shocks spread over their neighbours. A race skips that."""
+        if not self._problem.thorough:
+            return values
+        features = self._problem.space.features(self._archive.x).repeat(len(values), 1, 1)
+        found = Shocks.of(features, values.flatten(0, 1))
+        return torch.stack([shocks.calm + shocks.expected for shocks in found]).view(values.shape)
 
 
-def log_chance(goals: Goals, mean: Tensor, sd: Tensor) -> Tensor:
-    """`m`: of meeting every limit, from `goals × m`. A limit that is met exactly is met."""
-    count = len(goals.objectives)
-    return torch.special.log_ndtr((-mean[count:] / sd[count:]).nan_to_num(torch.inf)).sum(0)
+def _predict(gp: GP, features: Tensor) -> Tensor:
+    """`4 × runs × k`: the mean, its standard error, by how many of those it lies below 0, and the
+    share of its variance that one more run would remove.
+
+    A warped model knows the median, so its noise is averaged over. Its errors are normal on the
+    warped scale only, so the distance from 0 is taken there.
+    """
+    level, variance = gp.posterior.predict(features)
+    noise = gp.posterior.kernel.noise[:, None]
+    draws = [gp.scaling.restore(level + node * noise.sqrt(), variance) for node in NODES]
+    mean = torch.stack([w * value for w, (value, _) in zip(WEIGHTS, draws, strict=True)]).sum(0)
+    median, spread = draws[1]
+    margin = (gp.scaling.apply(median - mean) - level) / variance.sqrt()
+    return torch.stack([mean, spread.sqrt(), margin, variance / (variance + noise)])
+
+
+def _noiseless(designs: Tensor, values: Tensor, usable: Tensor) -> Tensor:
+    """`goals`: whether repeats among the usable of `n × d` designs have all agreed exactly."""
+    distinct, groups = designs[usable].unique(dim=0, return_inverse=True)
+    seen = values[usable]
+    one_each = seen.new_zeros(len(distinct), seen.shape[1]).index_copy(0, groups, seen)
+    return (one_each[groups] == seen).all(0) & (len(seen) - len(distinct) >= FEWEST_REPEATS)

@@ -7,15 +7,22 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.goals.beliefs import Beliefs
-from sparring.algorithms.goals.choice import LIKELY, balanced, front, worth_testing
-from sparring.algorithms.protocol import BatchAlgorithm, Problem
+from sparring.algorithms.goals.beliefs import Beliefs, GoalModels
+from sparring.algorithms.goals.choice import FEASIBLE, SURE, balanced, front
+from sparring.algorithms.goals.estimates import Estimates
+from sparring.algorithms.goals.refinement import refined
+from sparring.algorithms.goals.search import OutcomeBO
+from sparring.algorithms.protocol import Problem
 from sparring.algorithms.selection.confirmation import estimating
 from sparring.algorithms.selection.recommendation import measurements, recommend
 
+CLEARLY, MATERIALLY = 2.0, 0.2
+"""A measured design is given up for one that leads in every objective by so many standard errors,
+and by this share of the objective's standard deviation over the designs."""
 
-class GoalConfirmation(BatchAlgorithm):
-    """Repeats the better designs that may meet the limits, and then measures the best safe one."""
+
+class GoalConfirmation(OutcomeBO):
+    """Searches on, now free to repeat a design, and then measures the best safe one."""
 
     searches = False
 
@@ -25,19 +32,18 @@ class GoalConfirmation(BatchAlgorithm):
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         problem, archive = self.problem, self.archive
-        measured = [result.query for result in measurements(archive)]
-        if measured := measured + [query for query in pending if query.purpose == "estimate"]:
-            return [Query(measured[0].design, purpose="estimate")]
-        if not archive.y.isfinite().any() or not len(
-            (beliefs := Beliefs.of(problem, archive)).designs
-        ):
+        if awaited := [query for query in pending if query.purpose == "estimate"]:
+            return [Query(awaited[-1].design, purpose="estimate")]
+        if not len(archive) or not (beliefs := self._models.beliefs()).tried.usable.any():
             return []
         left = self.budget - archive.spent - problem.cost(pending)
-        choosing = left - problem.rounds >= estimating(problem, self.budget)
-        choice = balanced(beliefs, front(beliefs))
-        if choosing:
-            return [Query(beliefs.designs[None, worth_testing(beliefs, choice)], purpose="select")]
-        return [Query(beliefs.designs[None, choice], purpose="estimate")]
+        measured = measurements(archive)
+        if not measured and left - problem.rounds >= estimating(problem, self.budget):
+            return [Query(self._best_candidates(beliefs, rng, pending)[:, 0], purpose="select")]
+        if not (choice := _measured(beliefs, archive)).usable.all():
+            known = refined(beliefs)
+            choice = _either(choice, balanced(known, front(beliefs.goals, known)))
+        return [Query(choice.designs[:, 0], purpose="estimate")]
 
 
 @dataclass(frozen=True)
@@ -53,28 +59,41 @@ class Decision:
 
     @property
     def feasible(self) -> bool:
-        return self.chance >= LIKELY
+        return self.chance >= FEASIBLE
 
 
 def decide(problem: Problem, archive: Archive) -> Decision:
-    """The answer is the design that was measured, unless that has shown it to break a limit."""
-    beliefs = Beliefs.of(problem, archive)
-    rows, chance = front(beliefs), beliefs.chance
-    if not len(rows):  # No result reported all the outcomes.
-        nothing = beliefs.losses
-        return Decision(recommend(problem, archive)[0], 0, beliefs.designs, nothing, nothing)
-    choice = balanced(beliefs, rows)
-    for result in measurements(archive)[:1]:
-        for row in (beliefs.designs == result.query.design).all(1).nonzero()[:, 0].tolist():
-            if chance[row] >= LIKELY:
-                choice, rows = row, _joined(beliefs, rows, row)
-    errors = beliefs.sd.T[rows, : beliefs.losses.shape[1]]
-    points = beliefs.designs[rows], beliefs.losses[rows], errors
-    return Decision(beliefs.designs[choice], float(chance[choice]), *points)
+    """Of a single run. Its answer has been tried, and the rest of its front need not have been."""
+    beliefs = GoalModels(problem, archive).beliefs()
+    if not beliefs.tried.usable.any():  # No result reported all the outcomes.
+        nothing = beliefs.tried.losses[0, :0]
+        return Decision(recommend(problem, archive)[0], 0, archive.x[0, :0], nothing, nothing)
+    best_tried = balanced(beliefs.tried, front(beliefs.goals, beliefs.tried))
+    choice = _either(_measured(beliefs, archive), best_tried)
+    known = refined(beliefs) if len(beliefs.goals.objectives) > 1 else choice
+    # The answer displaces whatever beats it by a little, or is beaten by it.
+    gaps = known.losses - choice.losses
+    others = front(beliefs.goals, known) & (gaps < 0).any(2) & (gaps > 0).any(2)
+    others &= (known.chance >= FEASIBLE) & (known.designs != choice.designs).any(2)
+    points = choice + known.take(others[0].nonzero().T)
+    points = points.take(points.losses[..., 0].argsort())
+    found = points.designs[0], points.losses[0], points.errors[0]
+    return Decision(choice.designs[0, 0], float(choice.chance), *found)
 
 
-def _joined(beliefs: Beliefs, rows: Tensor, row: int) -> Tensor:
-    """The front with a row, less whatever beats that row or is beaten by it."""
-    gaps = beliefs.losses[rows] - beliefs.losses[row]
-    rows = torch.cat([rows[(gaps < 0).any(1) & (gaps > 0).any(1)], rows.new_tensor([row])])
-    return rows[beliefs.losses[rows, 0].argsort()]
+def _measured(beliefs: Beliefs, archive: Archive) -> Estimates:
+    """The latest design. It is usable if it is being measured, and has been shown neither to break
+    a limit nor to be beaten."""
+    tried = beliefs.tried
+    same = (tried.designs == tried.designs[:, -1:]).all(2) & tried.usable
+    last = tried.take(same.long().argmax(1, keepdim=True))
+    lead = last.losses - tried.losses - CLEARLY * last.errors.hypot(tried.errors)
+    lead -= MATERIALLY * tried.losses.std(1, correction=0, keepdim=True)
+    beaten = ((lead > 0).all(2) & tried.usable & (tried.chance >= SURE)).any(1, keepdim=True)
+    measuring = same.any(1, keepdim=True) & bool(measurements(archive))
+    return last.only(measuring & (last.chance >= FEASIBLE) & ~beaten)
+
+
+def _either(first: Estimates, second: Estimates) -> Estimates:
+    """Of one design a run: the first where it is usable."""
+    return (first + second).take((~first.usable).long())

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import torch
 from deap import tools
 
-from sparring.algorithms.archive import Query
-from sparring.algorithms.elite import eligible, elite
-from sparring.algorithms.goals.nsga import ranks
-from sparring.algorithms.protocol import BatchAlgorithm
+from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.elite import elite
+from sparring.algorithms.goals.nsga import Population
+from sparring.algorithms.protocol import BatchAlgorithm, Problem
 
 Genes = list[float]
 
@@ -42,10 +42,15 @@ class GeneticAlgorithm(BatchAlgorithm):
     settings = GASettings()
     serves_goals = True
 
+    def __init__(self, problem: Problem, archive: Archive) -> None:
+        super().__init__(problem, archive)
+        goals, size = problem.goals, self.settings.population
+        self._population = Population(goals, self.space, archive, size) if goals else None
+
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         archive, size = self.archive, self.settings.population
-        if goals := self.problem.goals:
-            archive = replace(archive, y=ranks(goals, archive, eligible(self.space, archive), size))
+        if self._population:
+            archive = replace(archive, y=self._population.ranks())
         designs, losses = elite(self.space, archive, size)
         with _global_random_from(rng):
             broods = list(map(self._breed, designs.tolist(), losses.tolist()))

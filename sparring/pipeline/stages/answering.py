@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.goals.choice import SURE
+from sparring.algorithms.goals.choice import LIKELY, SURE
 from sparring.algorithms.goals.decision import Decision, decide
 from sparring.algorithms.selection.chain_conclusion import conclude_chain
 from sparring.algorithms.selection.conclusion import conclude
@@ -91,7 +91,7 @@ def _doubts(study: Study, decision: Decision) -> Iterator[str]:
     limits = " and ".join(study.constraints[limit.index] for limit in limits_of(study))
     if not len(decision.front):
         yield "No result reported every objective and limited outcome. Return them all in a dict."
-    elif not decision.feasible:
+    elif decision.chance < LIKELY:
         yield f"No design was found that meets {limits}. This one came nearest."
     elif decision.chance < SURE:
         yield f"The chance that this design meets {limits} is only about {decision.chance:.0%}."

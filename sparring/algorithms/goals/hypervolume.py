@@ -1,0 +1,56 @@
+"""The expected gain in hypervolume (Emmerich, 2005), over boxes that tile what is undominated.
+
+Losses are `runs × k × objectives`, reference points `runs × 1 × objectives`, and boxes
+`2 × runs × cells × objectives`: their lower corners, and their upper.
+"""
+
+import math
+
+import torch
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from torch import Tensor
+from torch.nn.functional import pad
+
+TAIL = 1e-9
+GRID_CELLS = 50
+
+
+def open_cells(losses: Tensor, reference: Tensor) -> Tensor:
+    """Exactly, for a single run."""
+    boxes = FastNondominatedPartitioning(-reference[0, 0], -losses[0])
+    return -boxes.get_hypercell_bounds().flip(0)[:, None]
+
+
+def grid_cells(losses: Tensor, reference: Tensor) -> Tensor:
+    """Columns on a grid over all objectives but the last, each as high as is undominated.
+
+    BoTorch partitions one run at a time beyond two objectives, which is too slow for a race. These
+    boxes are exact for a front that has no more points than the grid has lines, and else too few.
+    """
+    runs, k, count = losses.shape
+    losses = losses.minimum(reference)
+    if count == 1:
+        return torch.stack([torch.full_like(reference, -torch.inf), losses.amin(1, keepdim=True)])
+    lines = min(k, round(GRID_CELLS ** (1 / (count - 1))) - 1)
+    places = torch.arange(lines + 1, device=losses.device)
+    levels = losses[..., :-1].sort(1).values[:, places[:-1] * k // lines]
+    edges = pad(torch.cat([levels, reference[..., :-1]], dim=1), (0, 0, 1, 0), value=-torch.inf)
+    cells = torch.cartesian_prod(*[places] * (count - 1)).view(1, -1, count - 1)
+    lower, upper = (edges.gather(1, (cells + side).expand(runs, -1, -1)) for side in (0, 1))
+    below = (losses[:, None, :, :-1] < upper[:, :, None]).all(3)
+    heights = losses[:, None, :, -1].where(below, reference[..., -1:]).amin(2, keepdim=True)
+    return torch.stack([pad(lower, (0, 1), value=-torch.inf), torch.cat([upper, heights], dim=2)])
+
+
+def log_gain(cells: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+    """`runs × k`. Objectives are independent, so the gain in a cell is the product of their own."""
+    sd = sd.clamp_min(1e-300)
+    lower, upper = _improvement((cells[:, :, None] - mean[:, :, None]) / sd[:, :, None])
+    return (upper - lower).clamp_min(1e-70).prod(3).sum(2).log() + sd.log().sum(2)
+
+
+def _improvement(z: Tensor) -> Tensor:
+    """E max(z − ε, 0) for a standard normal ε, with a faint tail that leads back to the front."""
+    tail = TAIL / (1 + z.clamp_max(0).square())
+    z = z.clamp_min(-30)
+    return z * torch.special.ndtr(z) + (-z.square() / 2).exp() / math.sqrt(math.tau) + tail
