@@ -126,6 +126,7 @@ def test_a_limit_and_a_front_are_found(tmp_path):
     toy.study.write_text(toy.study.read_text().replace("[objective]", two))
     with opened(toy) as driver:
         assert driver.run("bo-outcomes:8,ga:6").feasible
+        assert race_on_replicas(driver, "bo-outcomes,ga", budget=2).isfinite().all()
 
 
 def test_a_system_without_noise_gets_its_exact_answer(tmp_path):

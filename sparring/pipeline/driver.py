@@ -44,9 +44,7 @@ class Driver(Preparation):
             racing.check_race(self.study, run.problem)
             if self.plan_pilot(run) and self.spend(run, "Pilot"):
                 return self.answer(run, early=True)
-            if run.problem.goals:
-                self.consult(run.evidence)
-            elif fitting.can_fit(run.evidence):
+            if fitting.can_fit(run.evidence):
                 self.replicas()
                 self.schedule()
                 self.listen(Committed(milestone=True))
@@ -61,9 +59,7 @@ class Driver(Preparation):
         """Stage three."""
         run = self.resume(schedule)
         self.announce_agents(self.study.budget - run.paid)
-        if not (
-            schedule or run.plan.shares or run.problem.goals or self.journal.latest(RaceRecord)
-        ):
+        if not (schedule or run.plan.shares or self.journal.latest(RaceRecord)):
             raise InputError(
                 f"{self.journal.folder} has no schedule yet. Race for one with `sparring schedule` "
                 "(after `sparring replicas`), name one with --schedule, or use `sparring run` for "

@@ -15,6 +15,7 @@ from sparring.replicas.data import Transitions
 from sparring.simulators.protocol import State
 from sparring.simulators.states import numbers
 from sparring.study.designs import has_place
+from sparring.study.goals import Goals
 from sparring.study.history import Row
 from sparring.study.limits import MAX_REAL
 from sparring.study.space.cube import Space
@@ -55,6 +56,7 @@ class Evidence:
             self.study.model_dump(mode="json", include={"description", "objective", "internals"}),
             planner and planner.model,
             *(approximation.model_dump() for approximation in self.study.approximations),
+            *map(repr, filter(None, [Goals.of(self.study)])),
         )
 
     def observations(self, rows: list[Row]) -> Observations:

@@ -58,11 +58,6 @@ def real_problem(
 
 def raced_problem(problem: Problem, ensemble: Ensemble, entries: list[Entry]) -> Problem:
     """Replicas that were fitted to whole evaluations offer no single rounds."""
-    if problem.goals:
-        raise InputError(
-            "Schedules are raced on one objective with no limit on an outcome. For this study, "
-            "`sparring run` needs no race, and `sparring compare --on simulator` compares them."
-        )
     if isinstance(problem.guide, CostGradient) and (rounds := [*steps(entries)]):
         problem = replace(problem, guide=replace(problem.guide, stand_in=rounds[-1][-1]))
     chain, shocks = ensemble.has_state, bool(ensemble.model.strikes)

@@ -13,6 +13,7 @@ from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
 from sparring.algorithms.selection.recommendation import recommend, starting_design
 from sparring.replicas.replica import Replica
+from sparring.schedules.attainment import Attainment
 from sparring.schedules.loop import Loop
 from sparring.schedules.metrics import best_so_far, trajectory_metrics
 from sparring.schedules.schedule import Schedule
@@ -28,7 +29,7 @@ CHAIN_STRIDE = 4
 
 @dataclass(frozen=True)
 class Trace:
-    """How a schedule did on some replicas."""
+    """How a schedule did on some replicas. With goals, a true loss is an `Attainment`."""
 
     designs: Tensor
     """`runs × d`: what each run recommends."""
@@ -117,9 +118,8 @@ class ReplicaBatch:
             marks[:-1] = marks[::CHAIN_STRIDE].repeat(CHAIN_STRIDE)[: len(marks) - 1]
         latest = spent.searchsorted(marks, side="right") - 1
         distinct, repeats = np.unique(latest, return_inverse=True)
-        designs = recommend(self.problem, archive) if len(archive) else self._opening
-        truth = self.replica.truth(torch.stack([*(visited[at] for at in distinct), designs], dim=1))
-        losses, final = truth[:, repeats], truth[:, -1]
+        designs, losses, final = self._judged(archive, [visited[at] for at in distinct])
+        losses = losses[:, repeats]
         unspent = archive.y.new_full((archive.runs, raced - spent[-1]), torch.nan)
         noisy = torch.cat([*(result.losses for result in results), unspent], dim=1)
         # Once scaled down, only the first phase is what a real run would do in the same rounds.
@@ -132,6 +132,30 @@ class ReplicaBatch:
             losses.cummin(dim=1).values,
             best_so_far(noisy[:, :alike], self.problem.rounds),
         )
+
+    def _judged(self, archive: Archive, visited: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """The recommended designs, the true losses of those visited, and that of the former."""
+        if not self.problem.goals:
+            designs = recommend(self.problem, archive) if len(archive) else self._opening
+            truth = self.replica.truth(torch.stack([*visited, designs], dim=1))
+            return designs, truth[:, :-1], truth[:, -1]
+        designs, front = self._recommended(archive)
+        path = torch.cat([self._opening_front, torch.stack(visited, dim=1)[:, 1:]], dim=1)
+        return designs, self._attainment(path)[:, -len(visited) :], self._attainment(front)[:, -1]
+
+    def _recommended(self, archive: Archive) -> tuple[Tensor, Tensor]:
+        if archive.y.isfinite().any():
+            return self._attainment.recommend(archive)
+        return self._opening, self._opening[:, None]
+
+    @cached_property
+    def _attainment(self) -> Attainment:
+        rng = self.problem.space.generator(derive(self.seed, "reference"))
+        return Attainment(self.problem, self.replica, rng)
+
+    @cached_property
+    def _opening_front(self) -> Tensor:
+        return self._recommended(self.start)[1]
 
     @cached_property
     def _opening(self) -> Tensor:
@@ -150,6 +174,10 @@ class ReplicaBatch:
         Its floor comes from the replica's own range. The paper takes the range of the trajectory,
         which gives two schedules different scores for recommending the same design.
         """
+        if self.problem.goals:
+            worth = self._attainment
+            gap = torch.maximum(worth(self._opening_front)[:, -1] - worth.best, 0.02 * worth.extent)
+            return gap.clamp(min=torch.finfo(gap.dtype).tiny)
         space, runs = self.problem.space, self.start.runs
         rng = space.generator(derive(self.seed, "reference"))
         samples, generations, brood = (63, 6, 4) if self.problem.chain else (255, 12, 12)

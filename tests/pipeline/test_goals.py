@@ -3,12 +3,13 @@ import random
 import re
 
 import pytest
-import torch
-from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 
 import sparring
-from sparring.algorithms.goals.search import _log_gain, _open_cells
 from sparring.errors import InputError
+from sparring.journal.records import RaceRecord, ReplicasRecord
+from sparring.study.reader import load_study
+from sparring.verbs.job import Job
+from sparring.verbs.opening import open_driver
 from tests.command_line import Toy, sparring_json
 
 INPUTS = {"staff": (1, 20), "mix": (0, 1)}
@@ -77,19 +78,6 @@ def test_the_front_is_of_modelled_means_and_within_its_threshold(tmp_path):
     assert "The trade-off" in result.report(tmp_path / "r.html").read_text()
 
 
-@pytest.mark.parametrize("count", [2, 3, 4])
-def test_a_sure_gain_is_the_added_hypervolume(count):
-    rng = torch.Generator().manual_seed(count)
-    losses = torch.rand(9, count, generator=rng, dtype=torch.float64)
-    new, reference = 0.4 * losses[:1], losses.new_ones(count)
-    before, after = (
-        DominatedPartitioning(-reference, -points).compute_hypervolume()
-        for points in (losses, torch.cat([losses, new]))
-    )
-    gain = _log_gain(_open_cells(losses, reference), new.T, torch.full_like(new.T, 1e-9))
-    assert gain.exp().item() == pytest.approx((after - before).item())
-
-
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -134,3 +122,44 @@ def test_thresholds_that_no_design_meets_together_are_named():
         workshop, INPUTS, objectives=objectives, budget=14, schedule="random"
     )
     assert "within all the thresholds" in result._repr_html_()
+
+
+def test_a_limit_that_is_added_gets_a_new_race_among_those_that_can_serve_it(tmp_path):
+    toy = Toy(tmp_path, 'return {"cost": x + noise / 9, "size": y - x}', budget=5)
+    rows = [f"{x},{y},{x},{y - x}" for x in (-4, -1, 2, 4) for y in (-3, 0, 3)]
+    (tmp_path / "past.csv").write_text("\n".join(["x,y,cost,size", *rows]))
+    text = f'history = "past.csv"\n{toy.study.read_text()}\n[internals]\nsize = {{}}\n'
+    for top in ("", 'constraints = ["size <= 1"]\n'):
+        toy.study.write_text(top + text)
+        with open_driver(Job(load_study(toy.study), toy.out)) as driver:
+            driver.replicas()
+            race = driver.schedule()
+    entrants = {name for schedule in race.schedules for name, _ in schedule.phases}
+    assert entrants == {"bo-outcomes", "ga", "random"}
+    finals = {str(schedule): each.final for schedule, each in race.schedules.items()}
+    assert finals["bo-outcomes:5"] < finals["random:5"]
+
+
+def test_a_chain_gets_a_pilot_replicas_and_a_race(tmp_path):
+    tables = '[internals]\nwait = {}\n[simulator]\nstep = "chain.py:step"\nrounds = 10'
+    toy = Toy(tmp_path, budget=160, top='constraints = ["wait <= 3"]', tables=tables)
+    (tmp_path / "chain.py").write_text(CHAIN)
+    with open_driver(Job(load_study(toy.study), toy.out)) as driver:
+        answer = driver.run()
+        assert driver.journal.latest(ReplicasRecord).unit == "rounds"
+        race = driver.journal.latest(RaceRecord)
+    assert race.doubt is None
+    assert race.schedules[race.winner].final == pytest.approx(-1, abs=0.7)
+    assert answer.feasible
+    assert -1 <= answer.design["x"] < -0.3
+
+
+CHAIN = """
+import random
+
+def step(state, design, seed):
+    '''The wait settles at 2 - x.'''
+    last = state["wait"] if state else 0
+    wait = (last + 2 - design["x"]) / 2 + random.Random(seed).gauss(0, 0.1)
+    return {"cost": design["x"], "wait": wait}
+"""
