@@ -80,7 +80,7 @@ class OutcomeModel:
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Self:
-        rebuilt = {
+        rebuilt: dict[str, Any] = {
             "scale": Scale(**tree["scale"]),
             "bounds": tuple(tree["bounds"]),
             "noise": Noise(**tree["noise"]),
