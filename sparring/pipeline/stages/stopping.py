@@ -22,7 +22,7 @@ FIRST_LOOK, LOOK_EVERY = 15, 5
 """In evaluations by the schedule's last algorithm. Later looks are a tenth of the run apart."""
 SHORTEST_WINDOW = 10
 """Progress is taken over the last third of the evaluations, and over no fewer than these."""
-ERRORS = 2
+ERRORS = 1.25
 """How many standard errors of the best design's mean count as progress that noise may hide."""
 
 
@@ -65,7 +65,8 @@ def remaining_gain(run: RealRun) -> float:
     mean, sd = ranking.mean[0], ranking.sd[0]
     progress = mean[:-window].min() - mean.min() if len(mean) > window else math.inf
     searched = run.plan.budget - largest_reserve(problem, run.plan.budget)
-    doublings = max(math.log2(searched / archive.spent), 0)
+    # Never less than one: however near the end, the answer can still move by as much as of late.
+    doublings = max(math.log2(searched / archive.spent), 1)
     return float(progress + ERRORS * sd[mean.argmin()]) * doublings
 
 
