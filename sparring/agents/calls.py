@@ -19,7 +19,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 from pydantic import BaseModel
 
 from sparring.agents.failures import RoundFailed, crash
-from sparring.agents.society import Agent
+from sparring.agents.society import Agent, View
 from sparring.llm.client import LLM, InvalidReply
 from sparring.llm.parsing import ValidatorCrashed
 
@@ -29,6 +29,7 @@ T = TypeVar("T")
 @dataclass(frozen=True, eq=False)
 class Call:
     agent: Agent
+    view: View
     prompt: str
     seed: int
     key: str
@@ -80,6 +81,23 @@ class ModelServer:
             return call, crash(f"Validating the action of {name!r}", error.__cause__ or error)
 
 
+class ReplayServer:
+    """Answers from the model's journalled replies alone, so that it costs nothing."""
+
+    slots = 1
+
+    def __init__(self, llm: LLM) -> None:
+        self._llm = llm
+
+    def send(self, call: Call) -> None:
+        self._call = call
+
+    def receive(self) -> tuple[Call, Answer]:
+        call = self._call
+        answer = self._llm.recall(call.agent.action, key=call.key)
+        return call, RoundFailed("no such reply was journalled") if answer is None else answer
+
+
 class Dispatcher:
     """Runs tasks as far as they can go, and queues their calls for the server."""
 
@@ -94,14 +112,6 @@ class Dispatcher:
         """`done` will be given the task's result, or its RoundFailed."""
         self._resume(task, done, None)
         self._run()
-
-    def finish(self, task: Task[T]) -> T | RoundFailed:
-        outcome: list[T | RoundFailed] = []
-        self.start(task, outcome.append)
-        while not outcome:
-            self.send()
-            self.receive()
-        return outcome[0]
 
     def send(self, last_round: float = math.inf) -> None:
         """Fill the free slots with the earliest calls, but none from beyond `last_round`."""

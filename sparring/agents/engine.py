@@ -12,8 +12,9 @@ from typing import Any
 from sparring.agents.calls import Server, Task
 from sparring.agents.failures import RoundFailed, guarded
 from sparring.agents.policies import Decision, Turn, decide, player
+from sparring.agents.prompt import Prompter
 from sparring.agents.society import Agent, Society, Update, Values, View
-from sparring.agents.views import copied, select
+from sparring.agents.views import copied, payoff_of, select
 from sparring.seeds import derive
 
 MAX_TURNS = 200
@@ -29,7 +30,9 @@ class Play:
     seeds: Sequence[int]
     keys: Sequence[str]
     server: Server | None
-    meanings: Mapping[str, str | None] = field(default_factory=dict)
+    prompter: Prompter | None = field(default_factory=Prompter)
+    age: int = 0
+    """How many rounds the trajectory has had before these."""
 
 
 @dataclass(frozen=True)
@@ -62,18 +65,13 @@ def first_state(play: Play, round_: int) -> Values:
 
 def play_scene(play: Play, scene: Scene) -> Task[None]:
     """Go through the society's order, as far as it concerns the scene's agents."""
-    remembered = {
-        agent.name: select(
-            agent.remembers, scene.shown(agent, scene.state), f"What {agent.name!r} remembers"
-        )
-        for agent in (() if scene.is_first else scene.agents)
-    }
+    pasts = {agent: _past(agent, scene) for agent in scene.agents}
     for place, stage in play.society._stages_of(scene.agents):
         if callable(stage):
             seed = derive(play.seeds[scene.round], "update", place, *scene.stream)
             update(f"The update at order[{place}]", stage, scene.state, play.design, seed)
             continue
-        chains = yield [_turns(play, scene, a, remembered.get(a.name, {})) for a in stage]
+        chains = yield [_turns(play, scene, agent, *pasts[agent]) for agent in stage]
         for decisions in chains:
             scene.transcript.extend(decisions)
             _record(decisions, scene.state, scene.memories)
@@ -87,14 +85,31 @@ def update(
         raise RoundFailed(f"{what} returned a new dict. It must change the state in place.")
 
 
-def _turns(play: Play, scene: Scene, agent: Agent, remembered: Values) -> Task[list[Decision]]:
+def _past(agent: Agent, scene: Scene) -> tuple[Values, Any]:
+    """What an agent remembers of the last round, and its payoff there."""
+    if scene.is_first:
+        return {}, None
+    state = scene.shown(agent, scene.state)
+    return select(agent.remembers, state, f"What {agent.name!r} remembers"), payoff_of(agent, state)
+
+
+def _turns(
+    play: Play, scene: Scene, agent: Agent, remembered: Values, payoff: Any
+) -> Task[list[Decision]]:
     """An agent's chain of turns. Each sees the one before, but nothing of others in its stage."""
     name, state = agent.name, scene.shown(agent, scene.state)
     memories = {name: scene.memories.get(name)}
     decisions: list[Decision] = []
     while True:
         taken = len(decisions)
-        view = _view(agent, state, play.design, remembered)
+        view = View(
+            attributes=_attributes(agent, state),
+            design=dict(play.design),
+            seen=select(agent.sees, state, f"What {name!r} sees"),
+            remembered=copied(remembered),
+            round=play.age + scene.round + 1,
+            payoff=payoff,
+        )
         what = f"`takes_turn` of {name!r}"
         if agent.takes_turn and not guarded(what, _takes_turn, agent, view, taken):
             return decisions
@@ -104,7 +119,7 @@ def _turns(play: Play, scene: Scene, agent: Agent, remembered: Values) -> Task[l
         seed = derive(play.seeds[scene.round], "agent", label)
         key = f"{play.keys[scene.round]}/{name}/{taken}"
         turn = Turn(agent, view, memories[name], seed, key, scene.round)
-        decisions.append((yield from decide(turn, player(agent, play.server), play.meanings)))
+        decisions.append((yield from decide(turn, player(agent, play.server), play.prompter)))
         if not agent.takes_turn:
             return decisions
         state = dict(state)
@@ -116,16 +131,10 @@ def _takes_turn(agent: Agent, view: View, taken: int) -> bool:
     return bool(agent.takes_turn(view, taken))
 
 
-def _view(agent: Agent, state: Values, design: Mapping[str, Any], remembered: Values) -> View:
-    attributes = agent.attributes
-    if callable(attributes):
-        attributes = select(attributes, state, f"The attributes of {agent.name!r}")
-    return View(
-        attributes=copied(attributes),
-        design=dict(design),
-        seen=select(agent.sees, state, f"What {agent.name!r} sees"),
-        remembered=copied(remembered),
-    )
+def _attributes(agent: Agent, state: Values) -> Values:
+    if callable(agent.attributes):
+        return select(agent.attributes, state, f"The attributes of {agent.name!r}")
+    return copied(agent.attributes)
 
 
 def _record(decisions: Iterable[Decision], state: Values, memories: Values) -> None:

@@ -1,7 +1,5 @@
 """Who decides for an agent: its rule, a learner or a language model. None invents an action."""
 
-import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from random import Random
@@ -11,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from sparring.agents.calls import Call, Task
 from sparring.agents.failures import RoundFailed, guarded
-from sparring.agents.prompt import write_prompt
+from sparring.agents.prompt import Prompter
 from sparring.agents.society import Agent, Values, View
 from sparring.agents.views import copied
 from sparring.llm.parsing import explain
@@ -51,19 +49,21 @@ def player(agent: Agent, model: object | None) -> Player:
     return "rule" if agent.policy == "rule" else "learner"
 
 
-def decide(turn: Turn, played_by: Player, meanings: Mapping[str, str | None]) -> Task[Decision]:
-    """`meanings` holds the study's description of each input."""
-    agent = turn.agent
+def decide(turn: Turn, played_by: Player, prompter: Prompter | None) -> Task[Decision]:
+    """With no prompter, the call is for a server that reads views."""
+    agent, view = turn.agent, turn.view
     if played_by == "rule":
         return guarded(f"The rule of {agent.name!r}", _follow_rule, turn)
     if played_by == "learner":
         return guarded(f"The policy of {agent.name!r}", _learn, turn)
-    what = f"Writing the prompt of {agent.name!r}"
-    prompt = guarded(what, write_prompt, agent.role, turn.view, meanings)
-    # A turn that was taken ahead of a failed round is taken again, perhaps with another prompt.
-    digest = hashlib.blake2b(prompt.encode(errors="replace"), digest_size=8).hexdigest()
-    action = yield Call(agent, prompt, turn.seed, f"{turn.key}/{digest}", turn.round)
-    return Decision(agent.name, "model", turn.view, _fields(agent, action), prompt=prompt)
+    prompt, key = "", turn.key
+    if prompter:
+        what = f"Writing the prompt of {agent.name!r}"
+        prompt = guarded(what, prompter.prompt, agent.role, view)
+        # A turn that was taken ahead of a failed round is taken again, perhaps with another view.
+        key += f"/{prompter.digest(agent.role, view)}"
+    action = yield Call(agent, view, prompt, turn.seed, key, turn.round)
+    return Decision(agent.name, "model", view, _fields(agent, action), prompt=prompt)
 
 
 def _follow_rule(turn: Turn) -> Decision:

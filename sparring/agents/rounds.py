@@ -1,6 +1,6 @@
 """A society's rounds, one after another as the caller sees them, in whatever order they ran."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sparring.agents.calls import Dispatcher
@@ -27,63 +27,108 @@ def play_rounds(
     After a failed round the chain goes on from the state before it, and all that was done ahead of
     it is dropped. Nothing new is begun while the caller holds a round.
     """
-    rounds = _OutOfOrder(play) if play.society._is_spatial else _LockStep(play)
+    dispatcher = Dispatcher(play.server)
+    rounds = _engine(play, dispatcher)
     for round_ in range(len(play.seeds)):
-        transcript: list[Decision] = []
-        try:
-            before = first_state(play, round_) if state is None else state
-            after, memories = rounds.finish(round_, before, state is None, transcript)
-            state = accept(after | {PRIVATE: memories} if memories else after)
-        except RoundFailed as failure:
-            yield Played(failure, transcript)
-            rounds.forget()
+        yield (played := _ended(rounds, round_, _begun(rounds, round_, state), accept))
+        if isinstance(played.result, RoundFailed):
+            dispatcher.abandon()
+            rounds = _engine(play, dispatcher)
         else:
-            yield Played(state, transcript)
+            state = played.result
+
+
+def play_abreast(
+    plays: Sequence[Play], states: Sequence[Values | None], accept: Callable[[Values], Values]
+) -> list[Played]:
+    """Plays of one round each, whose calls all wait for their one server together."""
+    dispatcher = Dispatcher(plays[0].server if plays else None)
+    engines = [_engine(play, dispatcher) for play in plays]
+    starts = [_begun(rounds, 0, state) for rounds, state in zip(engines, states, strict=True)]
+    return [_ended(rounds, 0, start, accept) for rounds, start in zip(engines, starts, strict=True)]
+
+
+def _engine(play: Play, dispatcher: Dispatcher) -> "_Engine":
+    return (_OutOfOrder if play.society._is_spatial else _LockStep)(play, dispatcher)
+
+
+def _begun(rounds: "_Engine", round_: int, state: Values | None) -> Values | RoundFailed:
+    """The state from which the round has begun."""
+    try:
+        before = first_state(rounds.play, round_) if state is None else state
+        rounds.begin(round_, before, state is None)
+    except RoundFailed as failure:
+        return failure
+    return before
+
+
+def _ended(
+    rounds: "_Engine",
+    round_: int,
+    before: Values | RoundFailed,
+    accept: Callable[[Values], Values],
+) -> Played:
+    transcript: list[Decision] = []
+    if isinstance(before, RoundFailed):
+        return Played(before, transcript)
+    try:
+        after, memories = rounds.finish(round_, before, transcript)
+        return Played(accept(after | {PRIVATE: memories} if memories else after), transcript)
+    except RoundFailed as failure:
+        return Played(failure, transcript)
 
 
 class _LockStep:
     """Any agent may see any other, so all play every round together."""
 
-    def __init__(self, play: Play) -> None:
-        self._play = play
+    def __init__(self, play: Play, dispatcher: Dispatcher) -> None:
+        self.play, self._dispatcher = play, dispatcher
+
+    def begin(self, round_: int, before: Values, is_first: bool) -> None:
+        play, state = self.play, copied(before)
+        self._scene = Scene(round_, is_first, play.society.agents, state, state.pop(PRIVATE, {}))
+        self._outcome: list[RoundFailed | None] = []
+        self._dispatcher.start(play_scene(play, self._scene), self._outcome.append)
 
     def finish(
-        self, round_: int, before: Values, is_first: bool, transcript: list[Decision]
+        self, round_: int, before: Values, transcript: list[Decision]
     ) -> tuple[Values, Values]:
         """The state after the round, and the learners' memories."""
-        play, state = self._play, copied(before)
-        memories = state.pop(PRIVATE, {})
-        scene = Scene(round_, is_first, play.society.agents, state, memories, transcript=transcript)
-        if failure := Dispatcher(play.server).finish(play_scene(play, scene)):
+        while not self._outcome:
+            self._dispatcher.send()
+            self._dispatcher.receive()
+        transcript += self._scene.transcript
+        if failure := self._outcome[0]:
             raise failure
-        _tally(play, round_, state)
-        return state, memories
-
-    def forget(self) -> None:
-        """Nothing is ever done ahead."""
+        _tally(self.play, round_, self._scene.state)
+        return self._scene.state, self._scene.memories
 
 
 class _OutOfOrder:
     """Agents see only so far, so the scheduler may be rounds ahead of the one that is asked for."""
 
-    def __init__(self, play: Play) -> None:
-        self._play = play
-        self._dispatcher = Dispatcher(play.server)
+    def __init__(self, play: Play, dispatcher: Dispatcher) -> None:
+        self.play, self._dispatcher = play, dispatcher
         self._scheduler: Scheduler | None = None
         self._numbers = {agent.name: n for n, agent in enumerate(play.society.agents)}
 
-    def finish(
-        self, round_: int, before: Values, is_first: bool, transcript: list[Decision]
-    ) -> tuple[Values, Values]:
+    def begin(self, round_: int, before: Values, is_first: bool) -> None:
         if self._scheduler is None:
             start = Outcome(copied(before), copied(before.get(PRIVATE, {})))
-            self._scheduler = Scheduler(self._play, self._dispatcher, round_, start, is_first)
+            self._scheduler = Scheduler(self.play, self._dispatcher, round_, start, is_first)
+            if round_ + 1 == len(self.play.seeds):
+                self._scheduler.begin()
+
+    def finish(
+        self, round_: int, before: Values, transcript: list[Decision]
+    ) -> tuple[Values, Values]:
+        assert self._scheduler
         outcome = self._scheduler.finish(round_)
         transcript += sorted(outcome.transcript, key=lambda decision: self._numbers[decision.agent])
         if failure := outcome.failure:
             raise failure
         state = {n: copied(outcome.parts.get(n, old)) for n, old in before.items() if n != PRIVATE}
-        _tally(self._play, round_, state)
+        _tally(self.play, round_, state)
         if changed := [n for n in self._numbers if not _same(state.get(n), outcome.parts[n])]:
             raise RoundFailed(
                 f"`tally` changed state[{changed[0]!r}], but that agent may be rounds ahead. "
@@ -91,9 +136,8 @@ class _OutOfOrder:
             )
         return state, {n: outcome.memories[n] for n in self._numbers if n in outcome.memories}
 
-    def forget(self) -> None:
-        self._dispatcher.abandon()
-        self._scheduler = None
+
+_Engine = _LockStep | _OutOfOrder
 
 
 def _tally(play: Play, round_: int, state: Values) -> None:

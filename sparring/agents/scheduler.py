@@ -56,6 +56,11 @@ class Scheduler:
         positions = [self._position(agent, before.parts) for agent in self._agents]
         self._ready = sorted(self._graph.arrive(first, dict(enumerate(positions))))
 
+    def begin(self) -> None:
+        """Start the clusters that are ready, as far as their first calls."""
+        while self._ready and self._ready[0].round <= self._last:
+            self._start(heapq.heappop(self._ready))
+
     def finish(self, round_: int) -> Outcome:
         """Work until the next round is complete, and on later ones whenever it has to wait."""
         outcome = self._outcomes[round_]

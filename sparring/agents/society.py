@@ -33,6 +33,10 @@ class View:
     """What the agent `sees`, as the state stands just before it acts."""
     remembered: Values
     """What it `remembers`, as the last round ended. Empty in the first round."""
+    round: int = 1
+    """Counted from the fresh start."""
+    payoff: Any = None
+    """Its `payoff` in the last round, if it has one."""
 
 
 @runtime_checkable
@@ -64,6 +68,8 @@ class Agent:
     """What sets it apart, or a function that reads that from the state, where it was drawn."""
     sees: Selection = ()
     remembers: Selection = ()
+    payoff: str | Callable[[Values], float] | None = None
+    """Its payoff in a round that has ended: a dotted name, or a function of the state."""
     rule: Callable[[View, Random], BaseModel | Mapping[str, Any]] | None = None
     """`rule(view, rng)` returns the action when the study has no model for its agents."""
     policy: Learner | Literal["rule"] | None = None
@@ -92,6 +98,8 @@ class Agent:
             _check_function(self.attributes, ("state",), f"{who}: attributes, unless it is a dict,")
         _check_selection(self.sees, f"{who}: sees")
         _check_selection(self.remembers, f"{who}: remembers")
+        if not isinstance(self.payoff, str | None):
+            _check_function(self.payoff, ("state",), f"{who}: payoff, unless it is a dotted name,")
         if self.rule is not None:
             _check_function(self.rule, ("view", "rng"), f"{who}: rule")
         if self.policy == "rule" and self.rule is None:
@@ -120,6 +128,8 @@ class Society:
     """An update that ends the round. Where agents have a sight, it alone gets the whole state."""
     graph: nx.Graph | None = None
     """If given, positions are its nodes and distances are hops. Otherwise they are in the plane."""
+    meanings: Mapping[str, str] = field(default_factory=dict)
+    """What the values that agents are shown mean, by their names or the last parts of those."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.order, list | tuple):
@@ -135,6 +145,9 @@ class Society:
             _check_function(self.start, ("design", "rng"), "Society: start, unless it is a dict,")
         if self.tally is not None:
             _check_function(self.tally, ("state", "design", "rng"), "Society: tally")
+        texts = self.meanings.values() if isinstance(self.meanings, Mapping) else [None]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError('Society: meanings must be a dict such as {"stock": "tons of fish"}.')
         if self._is_spatial:
             _check_space(self)
 

@@ -89,6 +89,15 @@ def latest_state(entry: Entry, entries: Sequence[Entry]) -> State | None:
     return states[-1]
 
 
+def age_at_start(entry: Entry, entries: Sequence[Entry]) -> int:
+    """How many rounds an entry's trajectory had before it."""
+    age = 0
+    while entry.start is not None:
+        entry = entries[entry.start]
+        age += entry.cost
+    return age
+
+
 def steps(entries: Sequence[Entry]) -> Iterator[tuple[Entry, State | None, State]]:
     """Each successful round: its entry, the state before it, and the state after it."""
     for entry in entries:

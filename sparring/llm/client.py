@@ -2,10 +2,11 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
-from sparring.llm.parsing import M, parse
+from sparring.llm.parsing import M, ValidatorCrashed, parse
 from sparring.llm.prompts import render
 from sparring.llm.replies import CUT_OFF, Reply, ReplyStore
 from sparring.llm.schemas import Schema, in_integers, schema_of, sketch, strict
@@ -76,6 +77,14 @@ class LLM:
                 return answer
             fault = reply.fault
         raise InvalidReply(f"no usable reply in {ATTEMPTS} attempts; the last: {fault}")
+
+    def recall(self, shape: type[M], *, key: str) -> M | None:
+        """What `ask` answered under this key, if the store has it. Nothing is bought."""
+        for attempt in range(ATTEMPTS):
+            if (reply := self._stored(key, attempt)) and reply.fault is None:
+                with suppress(ValidatorCrashed):
+                    return _judge(reply, shape, schema_of(shape), None)[0]
+        return None
 
     def connection(self) -> "Connection":
         from sparring.llm.connection import Connection  # its HTTP client is slow to import

@@ -30,6 +30,8 @@ class GatedSimulator:
         design: Mapping[str, Any],
         seeds: Sequence[int],
         keys: Sequence[str],
+        *,
+        age: int = 0,
     ) -> Iterator[Round]:
         for seed, key in zip(seeds, keys, strict=True):
             outcome = self._play(state, design, seed, key, REPLAYS)

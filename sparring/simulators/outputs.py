@@ -140,6 +140,8 @@ def _next_state(output: object, study: Study) -> State:
 
 def _plain(value: Any) -> Any:
     """`value` with its NumPy and torch scalars and arrays as Python's numbers and lists."""
+    if type(value) in (str, float, int, bool):  # Most are, and the checks below are slow.
+        return value
     if isinstance(value, Mapping):
         return {_plain(key): _plain(part) for key, part in value.items()}
     if isinstance(value, list | tuple):

@@ -26,11 +26,14 @@ class Simulator(Protocol):
         design: Mapping[str, Any],
         seeds: Sequence[int],
         keys: Sequence[str],
+        *,
+        age: int = 0,
     ) -> Iterator[Round]:
         """Run one round for each seed, and yield each, in order, as soon as it has finished.
 
         After a failed round the chain goes on from the state before it. A round's key names it in
-        the journal, for the LLM replies that it pays for. Several threads may call this at once.
+        the journal, for the LLM replies that it pays for. The trajectory has had `age` rounds
+        before these. Several threads may call this at once.
         """
 
 
@@ -53,6 +56,8 @@ class RoundByRound(ABC):
         design: Mapping[str, Any],
         seeds: Sequence[int],
         keys: Sequence[str],
+        *,
+        age: int = 0,
     ) -> Iterator[Round]:
         for seed in seeds:
             outcome = self.play(state, design, seed)

@@ -2,18 +2,56 @@
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
-from sparring.agents.calls import ModelServer
+from sparring.agents.calls import ModelServer, ReplayServer, Server
 from sparring.agents.engine import Play
 from sparring.agents.failures import RoundFailed, TooFast
 from sparring.agents.policies import Decision, player
-from sparring.agents.rounds import play_rounds
+from sparring.agents.prompt import Prompter
+from sparring.agents.rounds import Played, play_abreast, play_rounds
 from sparring.agents.society import Society
 from sparring.llm.client import LLM
 from sparring.simulators.outputs import checked, failed
 from sparring.simulators.protocol import Round, State
 from sparring.study.spec import Study
+
+
+@dataclass(frozen=True)
+class Opening:
+    """All that one round begins with."""
+
+    state: State | None
+    design: Mapping[str, Any]
+    seed: int
+    key: str
+    age: int
+    """How many rounds its trajectory has had."""
+
+
+@dataclass(frozen=True)
+class Environment:
+    """A society's own code, whoever answers for the model."""
+
+    society: Society
+    study: Study
+
+    def play(
+        self, openings: Sequence[Opening], server: Server, prompter: Prompter | None = None
+    ) -> list[Played]:
+        """Separate rounds, side by side."""
+        plays = [
+            Play(self.society, each.design, [each.seed], [each.key], server, prompter, each.age)
+            for each in openings
+        ]
+        return play_abreast(plays, [each.state for each in openings], self.accept)
+
+    def accept(self, state: State) -> State:
+        result = checked(state, self.study)
+        if result.state is None:
+            raise RoundFailed(result.error)
+        return result.state
 
 
 class SocietySimulator:
@@ -28,10 +66,9 @@ class SocietySimulator:
                 f"the agent {ruleless[0]!r} has no rule, and the study has no model to play it. "
                 "Add `[llm]` with a model, or give every agent a rule.",
             )
-        self._society = society
-        self._study = study
+        self.environment = Environment(society, study)
         self._llm = llm
-        self._meanings = {name: entry.description for name, entry in study.inputs.items()}
+        self._prompter = Prompter.of(society, study)
         self.calls_per_round = sum(player(agent, llm) == "model" for agent in society.agents)
         """Calls to the model, when each agent takes one turn and none has to be asked again."""
 
@@ -42,20 +79,26 @@ class SocietySimulator:
         seeds: Sequence[int],
         keys: Sequence[str],
         listen: Callable[[Sequence[Decision]], object] | None = None,
+        *,
+        age: int = 0,
     ) -> Generator[Round, None, None]:
         """`listen` is given each round's decisions, in the society's order, before the round."""
+        environment = self.environment
         with closing(ModelServer(self._llm)) if self._llm else nullcontext() as server:
-            play = Play(self._society, design, seeds, keys, server, self._meanings)
-            for played in play_rounds(play, state, self._accept):
+            play = Play(environment.society, design, seeds, keys, server, self._prompter, age)
+            for played in play_rounds(play, state, environment.accept):
                 result = played.result
                 if isinstance(result, TooFast):
-                    raise self._study.error(("simulator", "step"), str(result))
+                    raise environment.study.error(("simulator", "step"), str(result))
                 if listen is not None:
                     listen(played.transcript)
                 yield failed(str(result)) if isinstance(result, RoundFailed) else Round(result)
 
-    def _accept(self, state: State) -> State:
-        result = checked(state, self._study)
-        if result.state is None:
-            raise RoundFailed(result.error)
-        return result.state
+    def recall(self, opening: Opening) -> list[Decision]:
+        """The model's decisions in a round that was paid for, by playing it again on its replies.
+
+        A reply is found only by the view that it answered, so no decision gets another's view.
+        """
+        assert self._llm
+        [played] = self.environment.play([opening], ReplayServer(self._llm), self._prompter)
+        return [decision for decision in played.transcript if decision.player == "model"]

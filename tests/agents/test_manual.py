@@ -42,6 +42,6 @@ def test_the_prompt_is_the_one_on_the_page(study):
     with ScriptedServer(in_turn('{"reason": "", "days": 2.5}')) as server:
         llm = LLM(LLMEntry(model="m", base_url=server.url), "agents", MemoryStore())
         with llm:
-            (result,) = open_simulator(study, llm).advance(state, {"levy": 0.5}, [0], ["k"])
+            (result,) = open_simulator(study, llm).advance(state, {"levy": 0.5}, [0], ["k"], age=1)
     assert block("text") in map(prompt_of, server.requests)
     assert result.state["landed"] == pytest.approx(3 * 0.02 * 2.5 * 70)

@@ -61,17 +61,17 @@ class Clock(ModelServer):
         return [(name, round_) for sent, name, round_ in self.sent if sent < time]
 
 
-def advance(society, seeds, llm=None, state=None, listen=None):
+def advance(society, seeds, llm=None, state=None, listen=None, age=0):
     simulator = SocietySimulator(society, STUDY, llm)
-    return simulator.advance(state, DESIGN, seeds, [f"r{seed}" for seed in seeds], listen)
+    return simulator.advance(state, DESIGN, seeds, [f"r{seed}" for seed in seeds], listen, age=age)
 
 
-def on_a_clock(society, seeds, llm, latency, state=None):
+def on_a_clock(society, seeds, llm, latency, state=None, age=0):
     """The rounds, each with its transcript; the times at which they came; and the server."""
     clock, heard = Clock(llm, latency), []
     with patch("sparring.simulators.society.ModelServer", lambda llm: clock):
         timed = [
-            (result, clock.now) for result in advance(society, seeds, llm, state, heard.append)
+            (result, clock.now) for result in advance(society, seeds, llm, state, heard.append, age)
         ]
     assert not clock.running
     rounds, times = zip(*timed, strict=True)
@@ -92,7 +92,9 @@ def test_any_world_ends_as_in_lock_step_whatever_the_latencies_and_failures(worl
     # Resumed anywhere, on the same journal and with other latencies, errors and transcripts agree.
     cut = rng.randrange(len(seeds))
     state = next(filter(None, reversed(states[:cut])), None)
-    assert on_a_clock(society, seeds[cut:], llm, lambda c: rng.random(), state)[0] == rounds[cut:]
+    assert (
+        on_a_clock(society, seeds[cut:], llm, lambda c: rng.random(), state, cut)[0] == rounds[cut:]
+    )
 
 
 def count(state, design, rng):

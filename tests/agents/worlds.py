@@ -10,7 +10,7 @@ import networkx as nx
 from pydantic import BaseModel
 
 from sparring.agents import Agent, Society, View
-from sparring.agents.prompt import write_prompt
+from sparring.agents.prompt import Prompter
 from sparring.seeds import derive
 
 DESIGN = {"fee": 0.5}
@@ -104,16 +104,16 @@ def moved(own, speed, graph, size):
 def lock_step(society, seeds, mishaps):
     """Each round's state, or None for a round that fails."""
     state, states = None, []
-    for seed in seeds:
+    for number, seed in enumerate(seeds, start=1):
         try:
-            state = _round(society, state, seed, mishaps)
+            state = _round(society, state, number, seed, mishaps)
             states.append(state)
         except ValueError:
             states.append(None)
     return states
 
 
-def _round(society, last, seed, mishaps):
+def _round(society, last, number, seed, mishaps):
     before = deepcopy(last) or society.start(DESIGN, Random(derive(seed, "start")))
     memories, after, agents = before.pop("_private", {}), deepcopy(before), society.agents
 
@@ -140,22 +140,22 @@ def _round(society, last, seed, mishaps):
                 near = [b.name for b in agents if distance(agent, b) <= agent.sight]
                 remembered = agent.remembers({n: before[n] for n in near}) if last else {}
                 shown = {n: now[n] for n in near} | {agent.name: local[agent.name]}
-                _take_turns(agent, shown, remembered, memories, seed, mishaps)
+                _take_turns(agent, shown, remembered, memories, number, seed, mishaps)
     after = json.loads(json.dumps(after))
     society.tally(after, DESIGN, Random(derive(seed, "tally")))
     after |= {"_private": memories} if memories else {}
     return json.loads(json.dumps(after, allow_nan=False))
 
 
-def _take_turns(agent, shown, remembered, memories, seed, mishaps):
+def _take_turns(agent, shown, remembered, memories, number, seed, mishaps):
     for taken in range(4):
         seen = deepcopy(agent.sees(shown))
-        view = View(attributes={}, design=DESIGN, seen=seen, remembered=remembered)
+        view = View(attributes={}, design=DESIGN, seen=seen, remembered=remembered, round=number)
         if not (agent.takes_turn(view, taken) if agent.takes_turn else taken == 0):
             return
         own_seed = derive(seed, "agent", f"{agent.name}.{taken}" if taken else agent.name)
         if agent.policy is None:
-            prompt = write_prompt(agent.role, view, {})
+            prompt = Prompter().prompt(agent.role, view)
             action = Word(word=answer(prompt, derive(own_seed, "attempt", 0), mishaps))
         elif agent.policy == "rule":
             action = agent.rule(view, Random(own_seed))

@@ -65,24 +65,30 @@ def emit(state: Values, design: Values, rng: Random) -> None:
 
 def settle(state: Values, design: Values, rng: Random) -> None:
     state["net_cost"] = cost(design, state)
+    for name, payoff in payoffs(design, state).items():
+        state[name]["payoff"] = payoff
+
+
+def payoffs(design: Values, state: Values) -> Values:
+    """The firms' profits, and the consumer's surplus."""
+    maker, shop, buyer = state["manufacturer"], state["retailer"], state["consumer"]
+    quantity, tax = buyer["quantity"], design["tax"] * state["emissions"]
+    investment = 0.5 * TECHNOLOGY_COST * maker["technology"] ** 2
+    return {
+        "manufacturer": (maker["price"] - PRODUCTION_COST - tax) * quantity - investment,
+        "retailer": (shop["price"] - maker["price"]) * quantity - shop["marketing"],
+        "consumer": (buyer["willingness_to_pay"] - shop["price"] + design["subsidy"]) * quantity,
+    }
 
 
 def cost(design: Values, state: Values) -> float:
     """F(θ; ξ) of section 9.2."""
-    maker, shop, buyer = state["manufacturer"], state["retailer"], state["consumer"]
-    quantity = buyer["quantity"]
+    quantity = state["consumer"]["quantity"]
     emitted = state["emissions"] * quantity
-    taxes, subsidies = design["tax"] * emitted, design["subsidy"] * quantity
-
-    investment = 0.5 * TECHNOLOGY_COST * maker["technology"] ** 2
-    maker_profit = (maker["price"] - PRODUCTION_COST) * quantity - investment - taxes
-    shop_profit = (shop["price"] - maker["price"]) * quantity - shop["marketing"]
-    surplus = (buyer["willingness_to_pay"] - shop["price"]) * quantity + subsidies
-
-    spending = subsidies - taxes  # the target is 0, and overspending hurts more
+    spending = design["subsidy"] * quantity - design["tax"] * emitted  # overspending hurts more
     fiscal_impact = spending**1.2 if spending > 0 else (-spending) ** 0.8
     harm = 0.05 * emitted**1.2
-    return fiscal_impact + harm - (maker_profit + shop_profit + surplus)
+    return fiscal_impact + harm - sum(payoffs(design, state).values())
 
 
 def brief_the_advertiser(state: Values) -> Values:
@@ -167,6 +173,7 @@ manufacturer = Agent(
         "carbon_cut_percent",
         "consumer.quantity",
     ],
+    payoff="manufacturer.payoff",
     rule=produce,
 )
 retailer = Agent(
@@ -185,11 +192,13 @@ retailer = Agent(
         "advertiser.text",
         "consumer.quantity",
     ],
+    payoff="retailer.payoff",
     rule=resell,
 )
 advertiser = Agent(
     "advertiser",
     role="""You write a retailer's advertisement, of the quality that it paid for.
+    You want it to sell as many units as it can, and to be true.
     In a sentence or two, give the price and say how far carbon emissions have been cut.""",
     action=Advertisement,
     sees=brief_the_advertiser,
@@ -197,7 +206,9 @@ advertiser = Agent(
 )
 consumer = Agent(
     "consumer",
-    role="You are a consumer. You read an advertisement, then decide how much to buy.",
+    role="""You are a consumer. You read an advertisement, then decide how much to buy.
+    You want the most surplus: what the units are worth to you, less their price, plus the subsidy.
+    Each further unit is of less use to you than the one before.""",
     attributes={"sustainability awareness": AWARENESS},
     action=Purchase,
     sees=["retailer.price", "advertiser.text"],
@@ -207,10 +218,17 @@ consumer = Agent(
         "consumer.willingness_to_pay",
         "consumer.quantity",
     ],
+    payoff="consumer.payoff",
     rule=buy,
 )
 
 society = Society(
     start={"emissions": FIRST_EMISSIONS},
     order=[manufacturer, emit, retailer, advertiser, consumer, settle],
+    meanings={
+        "carbon_cut_percent": "how far emissions per unit have fallen since the start",
+        "advertiser.text": "the advertisement",
+        "price": "retail price per unit",
+        "quality": "of the advertisement that the retailer has paid for",
+    },
 )

@@ -7,7 +7,7 @@ from multiprocessing.pool import ThreadPool
 from uuid import uuid4
 
 from sparring.errors import InputError, Interrupted
-from sparring.journal.entries import Entry, latest_state
+from sparring.journal.entries import Entry, age_at_start, latest_state
 from sparring.journal.journal import Journal
 from sparring.journal.streaks import PATIENCE, Streak, trailing_failures
 from sparring.llm.environment import own_variable
@@ -82,7 +82,8 @@ class Evaluator:
             return
         seeds, keys = seeds_and_keys(self._journal, entry, range(len(entry.rounds), entry.cost))
         state = latest_state(entry, self._entries)
-        for paid in self._simulator.advance(state, entry.design, seeds, keys):
+        age = age_at_start(entry, self._entries) + len(entry.rounds)
+        for paid in self._simulator.advance(state, entry.design, seeds, keys, age=age):
             paid = _without_keys(paid, self._study)
             hopeless = wary and paid.state is None and not entry.rounds
             with self._journal.transaction():
@@ -117,7 +118,8 @@ class Evaluator:
         seeds, _ = seeds_and_keys(self._journal, original, range(1))
         start = original.start
         state = None if start is None else latest_state(self._entries[start], self._entries)
-        [outcome] = self._simulator.advance(state, original.design, seeds, [f"probe/{uuid4().hex}"])
+        keys, age = [f"probe/{uuid4().hex}"], age_at_start(original, self._entries)
+        [outcome] = self._simulator.advance(state, original.design, seeds, keys, age=age)
         return _without_keys(outcome, self._study)
 
     def _clear(self, probes: Sequence[tuple[Entry, Round]]) -> None:
