@@ -9,6 +9,7 @@ import torch
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.problems import raced_problem
+from sparring.pipeline.spending import rollouts
 from sparring.pipeline.stages import racing
 from sparring.schedules.race import Race
 from sparring.schedules.revision import RevisionSettings
@@ -16,6 +17,7 @@ from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
 from tests.command_line import BOX, Toy, write_bowl_history
 from tests.drivers import driving
+from tests.pipeline.test_surrogates import buy, shop
 from tests.pretend_cuda import CUDA, DeviceError, pretend_cuda
 from tests.scripted import ScriptedServer
 
@@ -148,9 +150,22 @@ def chain(tmp_path_factory):
             yield driver
 
 
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "bo-outcomes"])
+@pytest.mark.parametrize(
+    "name", [name for name in ALGORITHMS if name not in ("bo-outcomes", "surrogates")]
+)
 def test_every_algorithm_races_on_the_replicas_of_a_chain(chain, name):
     assert race_on_replicas(chain, name, budget=24).isfinite().all()
+
+
+def test_surrogate_agents_learn_race_and_search(tmp_path, monkeypatch):
+    monkeypatch.setattr(racing, "SOCIETY_RIVALS", ("surrogates",))
+    monkeypatch.setattr(rollouts, "MOST", rollouts.FEWEST)
+    with ScriptedServer(buy) as server:
+        study = load_study(shop(tmp_path, server.url, budget=32))
+        with driving(study, device=str(CUDA)) as driver:
+            assert driver.run("surrogates").design["price"] == pytest.approx(0.5, abs=0.2)
+            driver.replicas()
+            assert str(driver.schedule().winner) == "surrogates:32"
 
 
 def race_on_replicas(driver, text, budget=4):

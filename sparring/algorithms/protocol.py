@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.candidates import CandidateFilter
+from sparring.algorithms.society.shortlist import Shortlist
 from sparring.gp.fit import QUICK, FitSettings
 from sparring.llm.client import LLM
 from sparring.replicas.approximations.formula import Formula
@@ -49,6 +50,9 @@ class Problem:
     """The names of the columns of `Archive.internals`."""
     guide: Guide | None = None
     """Present if the study has a `cost`. Calling it runs the user's code."""
+    shortlist: Callable[[int, bool], Shortlist] | None = None
+    """Present for a society that a model plays: what its surrogates found with so much spent, and
+    whether by the last search, which is the longer."""
     llm: LLM | None = None
     """The planner's model, if the study has one."""
     study: Study | None = None
@@ -66,7 +70,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, object]:
         """The model's replies go through the journal, so it stays behind when a race travels."""
-        return vars(self) | {"llm": None}
+        return vars(self) | {"llm": None, "shortlist": None}
 
 
 class BatchAlgorithm(ABC):

@@ -20,6 +20,7 @@ from sparring.algorithms.population.ga import GeneticAlgorithm
 from sparring.algorithms.population.pso import ParticleSwarm
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.random import RandomSearch
+from sparring.algorithms.society.algorithm import SurrogateSearch
 
 ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
     "random": RandomSearch,
@@ -38,6 +39,7 @@ ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
     "otl-lookahead": LookaheadOnTrajectory,
     "mtl": MultiTrajectory,
     "mtl-residual": ResidualMultiTrajectory,
+    "surrogates": SurrogateSearch,
     "llm-solver": LLMSolver,
     "llm-solver-cot": ReasoningLLMSolver,
     "llm-designer": LLMDesigner,

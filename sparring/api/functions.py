@@ -120,8 +120,12 @@ def simulate(
     seed: int | None = None,
     workers: int = 1,
     out: AnyPath | None = None,
+    surrogates: bool = False,
 ) -> Measurement:
-    """Measure one design apart from the budget: 10 times by default, or a chain once."""
+    """Measure one design apart from the budget: 10 times by default, or a chain once.
+
+    With `surrogates`, it is predicted by surrogates of the agents of the run in `out`.
+    """
     from sparring.api.jobs import open_job, whole
     from sparring.pipeline.events import Note
     from sparring.study.designs import checked_design
@@ -130,7 +134,8 @@ def simulate(
     count = None if replications is None else whole("replications", replications, least=1)
     study = {"budget": 1, **study} if isinstance(study, Mapping) else study
     with open_job(study, out, seed, workers=workers) as job:
-        measured, transcript = simulating.simulate(job, checked_design(design, job.study), count)
+        chosen = checked_design(design, job.study)
+        measured, transcript = simulating.simulate(job, chosen, count, surrogates=surrogates)
         if transcript:
             job.listen(Note("\n".join(transcript)))
     return Measurement(**vars(measured))

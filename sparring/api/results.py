@@ -157,3 +157,5 @@ class Measurement:
     """At 95%. There is none from a single value."""
     replications: int
     failures: int
+    predicted: bool = False
+    """Whether surrogate agents played it. A prediction has no interval."""

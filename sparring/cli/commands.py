@@ -128,6 +128,9 @@ def simulate(
     replications: Annotated[
         int | None, Option(metavar="N", min=1, show_default="10, or 1 trajectory of a chain")
     ] = None,
+    surrogates: Annotated[
+        bool, Option("--surrogates", help="Predict it with a run's surrogate agents, for free.")
+    ] = False,
 ) -> Outcome:
     """Measure one design, apart from the budget."""
     from sparring.cli.wording import measurement_text
@@ -135,8 +138,10 @@ def simulate(
     from sparring.verbs import simulating
 
     job = flags.job()
-    measured, lines = simulating.simulate(job, parse_design(design, job.study), replications)
-    return Outcome(asdict(measured), "\n".join([*lines, measurement_text(job.study, measured)]))
+    chosen = parse_design(design, job.study)
+    measured, lines = simulating.simulate(job, chosen, replications, surrogates=surrogates)
+    fields = {name: v for name, v in asdict(measured).items() if name != "predicted" or v}
+    return Outcome(fields, "\n".join([*lines, measurement_text(job.study, measured)]))
 
 
 @app.command(epilog="Example: sparring ask study.toml --json")

@@ -59,6 +59,9 @@ def measurement_text(study: Study, measured: "Measurement") -> str:
     name, basis = study.objective.name, f"{measured.replications} runs"
     if study.chain:
         basis = f"{measured.replications} × {study.rounds} rounds, less the warm-up"
+    if measured.predicted:
+        played = f"{measured.replications - measured.failures} × {study.rounds} rounds"
+        return f"{name}: {number(measured.mean)}, a prediction from {played} of surrogate agents"
     if not measured.interval:
         return f"{name}: {number(measured.mean)} (one value gives no interval)"
     return f"{name}: {estimate(measured.mean, measured.interval, f'from {basis}')}"

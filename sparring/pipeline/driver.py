@@ -46,7 +46,8 @@ class Driver(Preparation):
                 return self.answer(run, early=True)
             if fitting.can_fit(run.evidence):
                 self.replicas()
-                self.schedule()
+                if not self.surrogates.are_slow:
+                    self.schedule()
                 self.listen(Committed(milestone=True))
             else:
                 few = "There are too few data for replicas, so the default schedule runs."

@@ -1,6 +1,7 @@
 """Stages one and two, between the journal that they read and the records that they leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from sparring.algorithms.protocol import Problem
@@ -20,12 +21,16 @@ from sparring.pipeline.events import (
     RaceDecided,
     ReplicasFitted,
     StageBegan,
+    progress,
 )
 from sparring.pipeline.evidence import Evidence, fingerprint
 from sparring.pipeline.problems import check_own_algorithms, real_problem
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.spending.system import System
 from sparring.pipeline.stages import fitting, knowing, racing
+from sparring.pipeline.stages.learning import Lesson
+from sparring.pipeline.surrogates import Surrogates
+from sparring.replicas.agents.replica import SocietyEnsemble
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.race import Runner
 from sparring.study.history import Row
@@ -57,6 +62,10 @@ class Preparation:
         """Where races run, if not here."""
         return self.system.cluster.run_batches if self.system.cluster else None
 
+    @cached_property
+    def surrogates(self) -> Surrogates:
+        return Surrogates(self.journal, self.system, self.space, self.seed, self.listen)
+
     def evidence(self) -> Evidence:
         return Evidence(self.study, self.space, self.history, self.journal.entries())
 
@@ -64,7 +73,9 @@ class Preparation:
         skeletons = tuple(map(Skeleton.from_json, self.journal.get(SKELETONS)))
         coupled = self.journal.get(IDENTITY).get(AGENTS, RULES) == RULES
         advice = knowing.still_valid(self.journal.latest(AdviceRecord), self.study)
-        return real_problem(self.study, self.space, skeletons, self.planner, coupled, advice)
+        problem = real_problem(self.study, self.space, skeletons, self.planner, coupled, advice)
+        is_played = not coupled and self.system.agents and not self.study.gated
+        return replace(problem, shortlist=self.surrogates.shortlist) if is_played else problem
 
     def real_run(self) -> RealRun:
         return RealRun(self.problem(), self.evidence(), self.journal.get(PLAN), self.seed)
@@ -92,6 +103,7 @@ class Preparation:
             self.journal.add_record(record := record.model_copy(update=self._reply_limits))
         self._tell_of_skeletons(len(record.skeletons), record.source, record.notes)
         self.listen(ReplicasFitted(record))
+        self._lesson()
         return record
 
     def consult(self, evidence: Evidence) -> None:
@@ -136,7 +148,26 @@ class Preparation:
 
     def _race(self, replicas: ReplicasRecord, terms: racing.Terms) -> RaceRecord:
         ensemble, start = self.ensemble(replicas), self.real_run().finish()
-        return racing.race_schedules(start, ensemble, terms, self.runner, self.listen)
+        if not (lesson := self._lesson()) or not lesson.model:
+            return racing.race_schedules(start, ensemble, terms, self.runner, self.listen)
+        seen = start.archive.spent
+        society = lesson.model.once_taught(growth=(seen + terms.budget) / seen)
+        ensemble = SocietyEnsemble(**vars(ensemble), society=society)
+        return racing.race_schedules(
+            start,
+            ensemble,
+            racing.on_surrogates(terms, lesson.shortlist, self.study),
+            None,
+            self.listen,
+        )
+
+    def _lesson(self) -> Lesson | None:
+        """What surrogate agents make of all the rounds so far, if the study can have any."""
+        evidence, problem = self.evidence(), self.problem()
+        if not (problem.shortlist and evidence.rounds) or problem.goals:
+            return None
+        with progress(self.listen, "Learning the agents"):
+            return self.surrogates.lesson(sum(e.cost for e in evidence.entries if e.finished))
 
     @property
     def _reply_limits(self) -> dict[str, str | None]:

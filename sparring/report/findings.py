@@ -21,6 +21,7 @@ from sparring.journal.records import (
     ReplicasRecord,
 )
 from sparring.journal.settings import IDENTITY
+from sparring.journal.surrogates import SurrogatesRecord
 from sparring.journal.usage import Tally, Usage
 from sparring.study.designs import has_place
 from sparring.study.history import Row, read_history
@@ -46,6 +47,7 @@ class Findings:
     advice: AdviceRecord | None
     fits: list[ReplicasRecord]
     races: list[RaceRecord]
+    surrogates: list[SurrogatesRecord]
     answer: AnswerRecord | None
     usage: dict[str, Usage]
     bill: Bill
@@ -74,6 +76,7 @@ class Findings:
             advice=journal.latest(AdviceRecord),
             fits=journal.records(ReplicasRecord),
             races=journal.records(RaceRecord),
+            surrogates=journal.records(SurrogatesRecord),
             usage=tally.roles,
             bill=Bill.of(study, journal, entries, tally),
             agents=bound.get(AGENTS),

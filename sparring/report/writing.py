@@ -5,6 +5,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from sparring.journal.journal import Journal
+from sparring.report.agents import MOST_KINDS, draw_kind
 from sparring.report.drawing import as_svg, house_style, looks
 from sparring.report.effects import estimate_effects
 from sparring.report.findings import Findings
@@ -51,6 +52,11 @@ def render(findings: Findings) -> str:
             "predictions": fit and draw_predictions(fit, study.objective.name),
         }
         pictures = {name: figure and as_svg(figure) for name, figure in figures.items()}
+        kinds = [
+            as_svg(figure) if at < MOST_KINDS and (figure := draw_kind(kind, last, study)) else None
+            for last in findings.surrogates[-1:]
+            for at, kind in enumerate(last.kinds)
+        ]
     page = template("page.html.jinja", most_panels=MOST_PANELS, most_edges=MOST_EDGES)
     return page.render(
         run=findings,
@@ -62,4 +68,5 @@ def render(findings: Findings) -> str:
         errors=Counter(error.strip().rpartition("\n")[2] for error in findings.errors),
         looks=palette,
         pictures=pictures,
+        kind_pictures=kinds,
     )

@@ -70,6 +70,8 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
     """
     if problem.goals:
         return Schedule.of([("bo-outcomes", 1)], budget)
+    if problem.shortlist:
+        return Schedule.of([("surrogates", 1)], budget)
     sloped = regular and not any(problem.space.levels)
     if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):
         return Schedule.of([("otl-lookahead", 1)], budget)

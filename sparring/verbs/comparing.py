@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from sparring.algorithms.archive import Archive
+from sparring.errors import InputError
 from sparring.journal.entries import trajectory
 from sparring.journal.records import ComparedSchedule, ComparisonRecord
 from sparring.pipeline.driver import Driver
@@ -27,12 +28,13 @@ def compare(
 ) -> ComparisonRecord:
     with tracked(job) as driver:
         budget = job.study.budget
+        if on == "simulator":
+            driver.check_simulator()
         check_own_algorithms(driver.problem())
         schedules = [Schedule.parse(text, budget, driver.problem()) for text in texts]
         if on == "replicas":
             compared = [*_on_replicas(driver, schedules, seeds)]
         else:
-            driver.check_simulator()
             total = len({*schedules}) * seeds * budget
             sizes = f"{len({*schedules})} schedules × {seeds} seeds × a budget of {budget}"
             cost = f"{total} on the simulator, less whatever is already journalled"
@@ -48,6 +50,8 @@ def _on_replicas(
 ) -> Iterator[ComparedSchedule]:
     """Each run has a replica of its own, starts from the history, and is scored on true values."""
     study, space, evidence = driver.study, driver.space, driver.evidence()
+    if any("surrogates" in dict(schedule.phases) for schedule in schedules):
+        raise InputError("surrogates learns from real rounds. Compare it with --on simulator.")
     ensemble, sign = driver.ensemble(driver.replicas()), study.objective.sign
     problem = raced_problem(driver.problem(), ensemble, evidence.entries)
     start = Archive.of(evidence.observations(evidence.history), runs=1)

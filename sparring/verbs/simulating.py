@@ -11,7 +11,7 @@ from sparring.pipeline.events import Note, progress
 from sparring.pipeline.evidence import fingerprint
 from sparring.pipeline.spending.evaluator import Evaluator, forget_failures, require_success
 from sparring.seeds import derive
-from sparring.simulators.steady_state import independent_mean, steady_mean
+from sparring.simulators.steady_state import independent_mean, steady_mean, warm_up
 from sparring.study.spec import Design, Study
 from sparring.verbs.job import Job
 from sparring.verbs.opening import apart, open_driver
@@ -19,6 +19,7 @@ from sparring.verbs.transcript import society_lines
 
 REPLICATIONS = 10
 """By default, of a plain simulator. A chain has one trajectory."""
+PREDICTIONS = 48
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,16 @@ class Measurement:
     """There is none from a single value."""
     replications: int
     failures: int
+    predicted: bool = False
+    """Whether surrogate agents played it, so that it is no measurement of the real ones."""
 
 
-def simulate(job: Job, design: Design, replications: int | None) -> tuple[Measurement, list[str]]:
+def simulate(
+    job: Job, design: Design, replications: int | None, *, surrogates: bool = False
+) -> tuple[Measurement, list[str]]:
     """The measurement, and a society's rounds. Each design has a journal, so a repeat is free."""
+    if surrogates:
+        return _predict(job, design, replications), []
     study, name = job.study, f"simulate/{fingerprint(design)}"
     count = replications or (1 if study.chain else REPLICATIONS)
     with open_driver(job) as driver, apart(driver, job, name, driver.seed) as own:
@@ -47,6 +54,21 @@ def simulate(job: Job, design: Design, replications: int | None) -> tuple[Measur
         return measurement, [
             *society_lines(society, study, own.journal, entries)
         ] if society else []
+
+
+def _predict(job: Job, design: Design, replications: int | None) -> Measurement:
+    """The design as surrogates of the run folder's agents play it. No model is called."""
+    study, count = job.study, replications or PREDICTIONS
+    with open_driver(job) as driver:
+        if not (driver.system.society and driver.system.model):
+            raise InputError("--surrogates needs a Society whose agents a language model plays.")
+        driver.check_simulator()
+        courses = driver.surrogates.predict(design, count)
+    means = [fmean(each.losses[warm_up(study.rounds) :]) for each in courses if not each.error]
+    if not means:
+        raise InputError(f"The surrogates could not play this design:\n{courses[-1].error}")
+    mean = study.objective.sign * fmean(means)
+    return Measurement(design, mean, None, count, count - len(means), predicted=True)
 
 
 def _measure(driver: Driver, design: Design, count: int) -> list[Entry]:

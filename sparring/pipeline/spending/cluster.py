@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -97,6 +98,14 @@ class Cluster:
                 for batch, schedule in jobs
             ]
             return self._client.gather(futures)
+
+    def run_calls(self, calls: Sequence[tuple[Callable[..., Any], Any, Any]]) -> list[Any]:
+        """Each is a function, its arguments and its keywords, as joblib's `delayed` gives them."""
+        with self._explained():
+            tasks = [partial(function, *given, **named) for function, given, named in calls]
+            return self._client.gather(
+                [self._client.submit(lambda t=t: t(), pure=False) for t in tasks]
+            )
 
     def _keep(self, value: object) -> Any:
         """Put a value on the cluster as a task, which unlike scattered data outlives a worker."""

@@ -33,6 +33,8 @@ def forecast_budgets(problem: Problem, budget: int) -> list[int]:
 def why_no_forecast(problem: Problem, budget: int, doubt: str | None) -> str | None:
     if problem.goals:
         return "a gain is forecast only for one objective, with no limit on an outcome"
+    if problem.shortlist:
+        return "a race does not show what surrogate agents would learn from more rounds"
     if not doubt and not forecast_budgets(problem, budget):
         return "a race cannot run this budget, or a quarter of it, round for round"
     return doubt and f"the fit is too poor to tell: {doubt}"

@@ -28,7 +28,7 @@ LEAST_LEFT = 12
 def plan_pilot(run: RealRun, listen: Listener = ignore) -> Plan:
     """A pilot of at most a quarter of the budget, if the run is new and little is known."""
     evidence, study = run.evidence, run.evidence.study
-    if run.plan.phases or can_fit(evidence):
+    if run.plan.phases or (can_fit(evidence) and not run.problem.shortlist):
         return run.plan
     if study.chain:
         wanted = min(max(study.budget // 10, PILOT_ROUNDS[0]), PILOT_ROUNDS[1])
@@ -86,7 +86,7 @@ def plan_budget(
 
 def next_review(plan: Plan, rounds: int) -> int | None:
     """What will have been spent at the next review, if the run follows a race."""
-    if plan.stop:
+    if plan.stop or "surrogates" in dict(plan.shares):  # That algorithm refits as it goes.
         return None
     start = plan.budget - plan.schedule.budget
     marks = (start + round(share * plan.schedule.budget) for share in REVIEWS)

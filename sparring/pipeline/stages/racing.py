@@ -7,6 +7,7 @@ import numpy as np
 
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithms
+from sparring.algorithms.society.shortlist import Shortlist
 from sparring.errors import InputError
 from sparring.journal.records import (
     AttemptRecord,
@@ -31,7 +32,7 @@ from sparring.schedules.metrics import METRICS
 from sparring.schedules.numeric_planner import NumericPlanner
 from sparring.schedules.planner import Attempt, Planner
 from sparring.schedules.race import Race, Runner
-from sparring.schedules.revision import Revision, RevisionSettings
+from sparring.schedules.revision import BRIEF, Revision, RevisionSettings
 from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.seeds import derive
 from sparring.study.spec import RaceTable, Study
@@ -41,6 +42,7 @@ REPLICAS = 48
 """Beyond the heat's, if the race goes on."""
 TESTED = 0.25
 """The share of the replicas that is set aside for the final choice."""
+SOCIETY_RIVALS = "surrogates", "otl", "otl-lookahead", "bo-trust"
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,14 @@ class Terms:
     """The algorithms that may enter, if not all."""
     forecast: bool = False
     """Whether to say what other budgets would gain."""
+    shortlist: Shortlist | None = None
+    """What surrogate agents have found, if the race is held on them."""
+
+
+def on_surrogates(terms: Terms, shortlist: Shortlist, study: Study) -> Terms:
+    """Their rounds cost far more than other replicas', so the race is brief, with few rivals."""
+    among = {*SOCIETY_RIVALS, *study.race.include, *study.algorithms}
+    return replace(terms, revision=BRIEF, among=among, shortlist=shortlist)
 
 
 def check_race(study: Study, problem: Problem) -> None:
@@ -88,7 +98,10 @@ def race_schedules(
         raced_problem(start.problem, ensemble, start.entries),
         derive(start.seed, "race"),
     )
-    unsure = why_not_to_trust(ensemble, start.evidence)
+    if found := terms.shortlist:  # Learning is too dear to race, so `surrogates` keeps to this.
+        kept = Shortlist(*(each.to(problem.space.dtype) for each in (found.best, found.candidates)))
+        problem = replace(problem, shortlist=lambda spent, last: kept)
+    unsure = None if found else why_not_to_trust(ensemble, start.evidence)
     # No score can change the schedule then, so rivals run only for a user who has asked for them.
     wanted = problem.llm or study.algorithms or study.race != RaceTable()
     among = () if unsure and not wanted else terms.among

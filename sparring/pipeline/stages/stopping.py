@@ -37,7 +37,9 @@ def _why_idle(run: RealRun) -> str | None:
     problem, (name, size) = run.problem, run.plan.schedule.phases[-1]
     if problem.goals:
         return "it is for one objective, with no limit on an outcome"
-    if problem.chain and (issubclass(algorithm(name), Descent) or name == "llm-designer"):
+    if problem.chain and (
+        issubclass(algorithm(name), Descent) or name in ("llm-designer", "surrogates")
+    ):
         return f"it judges whole evaluations, and {name} makes none. Try --schedule bo-trust"
     if size - FIRST_LOOK * problem.rounds <= _kept_back(run):
         return f"it is first judged after {FIRST_LOOK} evaluations by {name}, too late to save any"

@@ -1,0 +1,1 @@
+"""Optimising a society on surrogates of its agents."""

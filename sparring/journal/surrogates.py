@@ -1,0 +1,50 @@
+"""What the journal keeps of surrogate agents: enough to resume, and to draw them."""
+
+from sparring.journal.records import Part, Record
+from sparring.study.spec import Design
+
+
+class PartRecord(Part):
+    """One number of an action, or one option of a choice."""
+
+    name: str
+    families: dict[str, float]
+    """The weight of each model family."""
+    r2: float
+    real: list[float | None]
+    """In a sample of decisions. None is an option that an earlier one had ruled out."""
+    predicted: list[float | None]
+    """The same, as expected by a surrogate that had not seen them."""
+    responses: dict[str, list[float | None]]
+    """For each input, the mean of the surrogates' actions at each design of its sweep."""
+
+
+class KindRecord(Part):
+    name: str
+    agents: int
+    decisions: int
+    designs: list[Design]
+    """Of the sample of decisions."""
+    parts: list[PartRecord]
+
+
+class SurrogatesRecord(Record):
+    kind = "surrogates"
+    fingerprint: str
+    """Of the real rounds that they were learnt from."""
+    spent: int
+    free_rounds: int
+    """Those that the surrogates played."""
+    discarded: int
+    """The rollouts in which a round failed."""
+    r2: float | None
+    """Of the losses along held-out trajectories, if any were played."""
+    direct_r2: float | None
+    """The same for a model that ignores the agents."""
+    doubt: str | None
+    """Why that model steers in their place, if it does."""
+    best: Design
+    candidates: list[Design]
+    sweeps: dict[str, list[Design]]
+    """For some inputs, designs that differ from the best in that input."""
+    kinds: list[KindRecord]

@@ -1,0 +1,153 @@
+"""The driver's part in surrogate agents: it recalls decisions, and journals what each fit found."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+
+from sparring.algorithms.society.shortlist import CANDIDATES, SUPPORT, Shortlist, support
+from sparring.errors import InputError
+from sparring.journal.entries import Entry, age_at_start, latest_state
+from sparring.journal.journal import Journal
+from sparring.journal.surrogates import SurrogatesRecord
+from sparring.pipeline.events import Listener, Note
+from sparring.pipeline.evidence import fingerprint
+from sparring.pipeline.spending.evaluator import seeds_and_keys
+from sparring.pipeline.spending.rollouts import PACE, PER_INPUT, Pace, RolloutRunner
+from sparring.pipeline.spending.system import System
+from sparring.pipeline.stages.learning import Lesson, Rehearser, learn_agents
+from sparring.replicas.agents.rollouts import Course
+from sparring.replicas.agents.society import RealRound, SurrogateSociety, stretches_of
+from sparring.seeds import derive
+from sparring.simulators.society import Opening, SocietySimulator
+from sparring.study.designs import has_place
+from sparring.study.space.cube import Space
+from sparring.study.spec import Design
+
+TIMED_ROUNDS = 3
+
+
+@dataclass
+class Surrogates:
+    """The surrogates of a run, as they stood with any amount spent."""
+
+    journal: Journal
+    system: System
+    space: Space
+    seed: int
+    listen: Listener
+    _recalled: dict[str, RealRound] = field(default_factory=dict)
+    _lesson: Lesson | None = None
+
+    @property
+    def society(self) -> SocietySimulator:
+        assert self.system.society
+        return self.system.society
+
+    def shortlist(self, spent: int, last: bool) -> Shortlist:
+        """From the journalled record if there is one, so that a resumed run need not search."""
+        mark, space = self._fingerprint(spent, last), self.space
+        if not any(self._played(spent)):
+            return Shortlist(space.sobol(1, self.seed)[0], space.sobol(CANDIDATES, self.seed))
+        known = (
+            each for each in self.journal.records(SurrogatesRecord) if each.fingerprint == mark
+        )
+        record = next(known, None) or self.lesson(spent, last).record
+        designs = space.project(space.encode_all([record.best, *record.candidates]))
+        return Shortlist(designs[0], designs[1:])
+
+    def lesson(self, spent: int, last: bool = False) -> Lesson:
+        mark, earlier = self._fingerprint(spent, last), self.journal.records(SurrogatesRecord)
+        if not self._lesson or self._lesson.record.fingerprint != mark:
+            (rounds, run), seed = self.rounds(spent), derive(self.seed, "surrogates", spent)
+            lesson = learn_agents(
+                run.environment, self.space, rounds, run, run.pace.size(last=last), seed
+            )
+            record = lesson.record.model_copy(update={"fingerprint": mark, "spent": spent})
+            self._lesson = replace(lesson, record=record)
+        if all(each.fingerprint != mark for each in earlier):
+            self.journal.add_record(self._lesson.record)
+            self._tell(self._lesson.record, earlier[-1] if earlier else None)
+        return self._lesson
+
+    def predict(self, design: Design, count: int) -> list[Course]:
+        """`count` evaluations of a design by surrogates of all the paid rounds."""
+        study, space, spent = (
+            self.system.study,
+            self.space,
+            sum(e.cost for e in self.journal.entries()),
+        )
+        rounds, run = self.rounds(spent) if any(self._played(spent)) else ([], None)
+        if not (run and any(each.decisions for each in rounds)):
+            raise InputError(
+                f"{self.journal.folder} holds no decisions to learn from. Start `sparring run` "
+                "first, or name its folder with --out."
+            )
+        if (last := self.journal.latest(SurrogatesRecord)) and last.doubt:
+            self.listen(
+                Note(f"The run has set these surrogates aside: {last.doubt}.", warning=True)
+            )
+        played = space.encode_all([each.opening.design for each in rounds])
+        if support(space, space.encode_all([design]), played) < SUPPORT:
+            far = "Real agents have hardly played near this design, so this may be far off."
+            self.listen(Note(far, warning=True))
+        seed, stretches = derive(self.seed, "prediction"), stretches_of(rounds, study.rounds)
+        society = SurrogateSociety.learn(run.environment.society, stretches, seed)
+        return Rehearser(run, study.rounds, seed).evaluations(
+            society, [design] * count, range(count)
+        )
+
+    @property
+    def are_slow(self) -> bool:
+        """Whether they work, but a race on them would take many times as long as a search."""
+        pace, record = self.journal.get(PACE), self.journal.latest(SurrogatesRecord)
+        return bool(pace and record and not record.doubt and pace.rollouts < PER_INPUT)
+
+    def rounds(self, spent: int) -> tuple[list[RealRound], RolloutRunner]:
+        """The real rounds with their decisions, and the means to play more like them."""
+        played = [*self._played(spent)]
+        if not (pace := self.journal.get(PACE)):
+            timed = [opening for opening, _ in played[-TIMED_ROUNDS:]]
+            pace = Pace.measure(self.society, timed, self.space.d, self.system.workers)
+            self.journal.put(PACE, pace)
+        for opening, loss in played:
+            if opening.key not in self._recalled:
+                decisions = self.society.recall(opening) if pace.rollouts else []
+                self._recalled[opening.key] = RealRound(opening, loss, decisions)
+        runner = RolloutRunner(self.system, self.society.environment, pace, self.listen)
+        return [self._recalled[opening.key] for opening, _ in played], runner
+
+    def _entries(self, spent: int) -> list[Entry]:
+        entries = self.journal.entries()
+        totals = accumulate(entry.cost for entry in entries)
+        return [entry for entry, total in zip(entries, totals, strict=True) if total <= spent]
+
+    def _played(self, spent: int) -> Iterator[tuple[Opening, float]]:
+        study, entries = self.system.study, self._entries(spent)
+        for entry in entries:
+            if entry.is_probe or not has_place(entry.design, study):
+                continue
+            state = None if entry.start is None else latest_state(entries[entry.start], entries)
+            age = age_at_start(entry, entries)
+            seeds, keys = seeds_and_keys(self.journal, entry, range(len(entry.rounds)))
+            for at, paid in enumerate(entry.rounds):
+                if paid.state:
+                    loss = study.objective.sign * paid.state[study.objective.name]
+                    yield Opening(state, entry.design, seeds[at], keys[at], age + at), loss
+                    state = paid.state
+
+    def _fingerprint(self, spent: int, last: bool) -> str:
+        inputs = self.system.study.model_dump(mode="json", include={"inputs"})
+        return fingerprint(spent, last, inputs, [(each.seed, y) for each, y in self._played(spent)])
+
+    def _tell(self, record: SurrogatesRecord, earlier: SurrogatesRecord | None) -> None:
+        if earlier and bool(earlier.doubt) == bool(record.doubt):
+            return
+        if record.doubt:
+            text = f"Surrogate agents are set aside: {record.doubt}. The real rounds alone steer."
+        else:
+            decisions = sum(kind.decisions for kind in record.kinds)
+            text = (
+                f"Surrogate agents have learnt from {decisions:,} decisions. On held-out "
+                f"trajectories R² is {record.r2:.2f}, against {record.direct_r2:.2f} without them."
+            )
+        self.listen(Note(text, warning=bool(record.doubt)))
