@@ -102,7 +102,10 @@ def _summarise(record: "RaceRecord", say: Callable[..., None]) -> None:
     from sparring.schedules.metrics import WEIGHTS  # It imports torch.
 
     reviser = "the LLM" if record.planner == "llm" else "a numeric search (no LLM)"
-    raced_all = f"Raced {len(record.schedules)} schedules, revised by {reviser}. The best scores:"
+    where = " on the surrogate agents" * record.on_surrogates
+    raced_all = (
+        f"Raced {len(record.schedules)} schedules{where}, revised by {reviser}. The best scores:"
+    )
     say(raced_all if len(record.schedules) > 1 else "Ran the standing schedule alone. Its score:")
     for schedule in record.ranked[:3]:
         raced = record.schedules[schedule]

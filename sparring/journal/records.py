@@ -133,6 +133,8 @@ class RaceRecord(Record):
     """Why the real run was raced for again, if this is a re-plan."""
     doubt: str | None = None
     """Why the replicas were not trusted to displace the standing schedule, if they were not."""
+    on_surrogates: bool = False
+    """Whether the replicas were a society of surrogate agents."""
     heat_only: bool = False
     """Whether it ended with a heat, on whose replicas `validation` and `test` then are."""
     weights: dict[str, float] = {}

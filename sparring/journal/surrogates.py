@@ -1,5 +1,7 @@
 """What the journal keeps of surrogate agents: enough to resume, and to draw them."""
 
+from pydantic import Field
+
 from sparring.journal.records import Part, Record
 from sparring.study.spec import Design
 
@@ -30,21 +32,21 @@ class KindRecord(Part):
 
 class SurrogatesRecord(Record):
     kind = "surrogates"
-    fingerprint: str
+    fingerprint: str = ""
     """Of the real rounds that they were learnt from."""
-    spent: int
+    spent: int = 0
     free_rounds: int
     """Those that the surrogates played."""
     discarded: int
     """The rollouts in which a round failed."""
-    r2: float | None
+    r2: float | None = None
     """Of the losses along held-out trajectories, if any were played."""
-    direct_r2: float | None
+    direct_r2: float | None = None
     """The same for a model that ignores the agents."""
-    doubt: str | None
+    doubt: str | None = None
     """Why that model steers in their place, if it does."""
     best: Design
     candidates: list[Design]
-    sweeps: dict[str, list[Design]]
+    sweeps: dict[str, list[Design]] = Field(default_factory=dict)
     """For some inputs, designs that differ from the best in that input."""
-    kinds: list[KindRecord]
+    kinds: list[KindRecord] = Field(default_factory=list)

@@ -85,6 +85,7 @@ def test_they_win_the_race_find_the_optimum_for_free_and_are_shown(tmp_path, ser
     with driving(load_study(path)) as driver:
         assert {"otl:90", "bo-trust:90"} < {*map(str, driver.journal.latest(RaceRecord).schedules)}
         page = (driver.journal.folder / "report.html").read_text()
+    assert "raced on the surrogate agents" in page
     assert re.search(r"buyer: 1 agent, \d+ decisions", page)
     assert "predicted without seeing it" in page.partition('id="agents"')[2].partition("</sect")[0]
 
@@ -145,6 +146,13 @@ def test_an_environment_that_is_too_slow_is_not_played_at_all(tmp_path, server, 
     answer, fits, notes = run(shop(tmp_path, server.url, budget=24))
     assert "the environment is too slow" in notes
     assert (answer.spent, fits[-1].free_rounds) == (24, 0)
+
+
+def test_a_fit_that_breaks_does_not_stop_the_paid_run(tmp_path, server, monkeypatch):
+    monkeypatch.setattr("sparring.replicas.agents.surrogate.stack", None)
+    answer, _, notes = run(shop(tmp_path, server.url))
+    assert "set aside: they could not be fitted (TypeError" in notes
+    assert answer.spent == 48
 
 
 def test_without_a_model_there_is_nothing_to_learn(tmp_path, server):

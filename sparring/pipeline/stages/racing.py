@@ -163,6 +163,7 @@ def race_schedules(
         challenger=verdict.challenger,
         winner=verdict.winner,
         doubt=unsure,
+        on_surrogates=bool(found),
         heat_only=not revised,
         validation=Figure(**asdict(verdict.validation)),
         test=Figure(**asdict(verdict.test)),
