@@ -1,12 +1,14 @@
 import math
 import random
 import re
+from statistics import fmean
 
 import pytest
 
 import sparring
 from sparring.errors import InputError
 from sparring.journal.records import RaceRecord, ReplicasRecord
+from sparring.simulators.steady_state import warm_up
 from sparring.study.reader import load_study
 from sparring.verbs.job import Job
 from sparring.verbs.opening import open_driver
@@ -140,18 +142,28 @@ def test_a_limit_that_is_added_gets_a_new_race_among_those_that_can_serve_it(tmp
     assert finals["bo-outcomes:5"] < finals["random:5"]
 
 
+def limited_chain(folder, budget, rounds):
+    tables = f'[internals]\nwait = {{}}\n[simulator]\nstep = "chain.py:step"\nrounds = {rounds}'
+    toy = Toy(folder, budget=budget, top='constraints = ["wait <= 3"]', tables=tables)
+    (folder / "chain.py").write_text(CHAIN)
+    return open_driver(Job(load_study(toy.study), toy.out))
+
+
+def test_a_chain_that_can_afford_one_evaluation_takes_it_where_its_pilot_points(tmp_path):
+    with limited_chain(tmp_path, budget=220, rounds=100) as driver:
+        assert -1 <= driver.run().design["x"] < 0.5
+
+
 def test_a_chain_gets_a_pilot_replicas_and_a_race(tmp_path):
-    tables = '[internals]\nwait = {}\n[simulator]\nstep = "chain.py:step"\nrounds = 10'
-    toy = Toy(tmp_path, budget=160, top='constraints = ["wait <= 3"]', tables=tables)
-    (tmp_path / "chain.py").write_text(CHAIN)
-    with open_driver(Job(load_study(toy.study), toy.out)) as driver:
+    with limited_chain(tmp_path, budget=160, rounds=10) as driver:
         answer = driver.run()
         assert driver.journal.latest(ReplicasRecord).unit == "rounds"
         race = driver.journal.latest(RaceRecord)
     assert race.doubt is None
-    assert race.schedules[race.winner].final == pytest.approx(-1, abs=0.7)
+    assert race.schedules[race.winner].curve[-1] == pytest.approx(-1, abs=0.2)
     assert answer.feasible
-    assert -1 <= answer.design["x"] < -0.3
+    risen = fmean(1 - 0.5**age for age in range(warm_up(10) + 1, 11))  # From a fresh start.
+    assert 2.5 < risen * (2 - answer.design["x"]) <= 3
 
 
 CHAIN = """

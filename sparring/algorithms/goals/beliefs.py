@@ -94,10 +94,9 @@ class GoalModels:
     def __init__(self, problem: Problem, archive: Archive) -> None:
         assert problem.goals
         self._problem, self._archive, self._goals = problem, archive, problem.goals
-        priors = Priors(problem, archive)
-        self.informed = priors.exist
+        self.priors = Priors(problem, archive)
         self._surrogates = [
-            Surrogate(problem.space, problem.thorough, priors.fit_of(goal))
+            Surrogate(problem.space, problem.thorough, self.priors.fit_of(goal))
             for goal in self._goals.all
         ]
 

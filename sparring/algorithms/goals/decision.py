@@ -34,7 +34,9 @@ class GoalConfirmation(OutcomeBO):
         problem, archive = self.problem, self.archive
         if awaited := [query for query in pending if query.purpose == "estimate"]:
             return [Query(awaited[-1].design, purpose="estimate")]
-        if not len(archive) or not (beliefs := self._models.beliefs()).tried.usable.any():
+        if not len(archive):  # A chain's pilot left the search too little for an evaluation.
+            return [] if pending else super().ask(rng, pending)
+        if not (beliefs := self._models.beliefs()).tried.usable.any():
             return []
         left = self.budget - archive.spent - problem.cost(pending)
         measured = measurements(archive)

@@ -12,7 +12,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 TAIL = 1e-9
-GRID_CELLS = 50
+RACED_CELLS, REAL_CELLS = 50, 1000
+"""About how many cells a grid has."""
+EXACT_UP_TO = 64_000
+"""Of k^(objectives − 1), for a front of k points. Beyond it an exact partition takes seconds."""
+
+
+def cells_of(losses: Tensor, reference: Tensor, *, thorough: bool) -> Tensor:
+    runs, k, count = losses.shape
+    if thorough and runs == 1 and count > 1 and k ** (count - 1) <= EXACT_UP_TO:
+        return open_cells(losses, reference)
+    return grid_cells(losses, reference, REAL_CELLS if thorough else RACED_CELLS)
 
 
 def open_cells(losses: Tensor, reference: Tensor) -> Tensor:
@@ -21,7 +31,7 @@ def open_cells(losses: Tensor, reference: Tensor) -> Tensor:
     return -boxes.get_hypercell_bounds().flip(0)[:, None]
 
 
-def grid_cells(losses: Tensor, reference: Tensor) -> Tensor:
+def grid_cells(losses: Tensor, reference: Tensor, size: int = RACED_CELLS) -> Tensor:
     """Columns on a grid over all objectives but the last, each as high as is undominated.
 
     BoTorch partitions one run at a time beyond two objectives, which is too slow for a race. These
@@ -31,7 +41,7 @@ def grid_cells(losses: Tensor, reference: Tensor) -> Tensor:
     losses = losses.minimum(reference)
     if count == 1:
         return torch.stack([torch.full_like(reference, -torch.inf), losses.amin(1, keepdim=True)])
-    lines = min(k, round(GRID_CELLS ** (1 / (count - 1))) - 1)
+    lines = min(k, round(size ** (1 / (count - 1))) - 1)
     places = torch.arange(lines + 1, device=losses.device)
     levels = losses[..., :-1].sort(1).values[:, places[:-1] * k // lines]
     edges = pad(torch.cat([levels, reference[..., :-1]], dim=1), (0, 0, 1, 0), value=-torch.inf)

@@ -14,7 +14,7 @@ from sparring.algorithms.bayesian.maximise import Box, maximise, shortest_steps
 from sparring.algorithms.bayesian.settings import BOSettings, OutcomeSettings
 from sparring.algorithms.goals.beliefs import Beliefs, GoalModels
 from sparring.algorithms.goals.choice import LIKELY, front, members, reference_point
-from sparring.algorithms.goals.hypervolume import grid_cells, log_gain, open_cells
+from sparring.algorithms.goals.hypervolume import cells_of, log_gain
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.gp.subset import take
 
@@ -22,6 +22,8 @@ ANCHORS = 32
 """The most designs of the front that a proposal looks around."""
 INFORMED_DESIGNS = 4
 """The random designs to try first, if there is a prior mean for them to test."""
+FIRST_MARGIN = 0.2
+"""How far inside a limit a chain's first design lies, in standard deviations over the space."""
 INFLATION = 1.5
 """Of an objective's error, since a model is overconfident among the designs that it chose."""
 ROOM = 1.0
@@ -47,13 +49,27 @@ class OutcomeBO(BatchAlgorithm):
         space, known = self.space, int(self.archive.y.isfinite().sum(1).max())
         candidates = space.sample((self.archive.runs, self._search.leaders), rng)
         initial = min(2 * space.d + 2, self.settings.initial_designs)
-        initial = min(initial, INFORMED_DESIGNS) if self._models.informed else initial
+        initial = min(initial, INFORMED_DESIGNS) if self._models.priors.exist else initial
         if known >= 3 and known + len(pending) >= initial:
             beliefs = self._models.beliefs()
             if (ready := beliefs.tried.usable.any(1)).any():
                 best = self._best_candidates(beliefs, rng, pending)
                 candidates = best.where(ready[:, None, None], candidates)
+        elif not len(self.archive) and not pending and self.archive.results:
+            candidates = self._first_candidates(rng)
         return [self.filter.pick(candidates, rng, pending)]
+
+    def _first_candidates(self, rng: torch.Generator) -> Tensor:
+        """For a chain's first evaluation: balanced designs that its pilot shows to be safe."""
+        assert self.problem.goals
+        designs = self.space.sample((self.archive.runs, self._search.anywhere), rng)
+        if (guesses := self._models.priors.guesses(designs)) is None:
+            return designs
+        count = len(self.problem.goals.objectives)
+        scaled = (guesses / guesses.std(1, keepdim=True)).nan_to_num(0, 0, 0)
+        excess = (scaled[..., count:] + FIRST_MARGIN).relu().sum(2)
+        worst = (scaled - scaled.amin(1, keepdim=True))[..., :count].amax(2)
+        return take(designs, (worst + 1e3 * excess).argsort(1))
 
     def _best_candidates(
         self, beliefs: Beliefs, rng: torch.Generator, pending: Sequence[Query]
@@ -70,8 +86,7 @@ class OutcomeBO(BatchAlgorithm):
             beliefs = beliefs.believing(awaited.designs)
         rows = rows & (known.chance >= LIKELY)
         reached = take(known.losses, members(rows, rows.shape[1]))
-        exact = self.problem.thorough and len(reached) == 1 and len(goals.objectives) > 1
-        cells = (open_cells if exact else grid_cells)(reached, reference)
+        cells = cells_of(reached, reference, thorough=self.problem.thorough)
 
         def acquisition(designs: Tensor) -> Tensor:
             """Until a design is likely to meet the limits, only the chance of that counts."""
