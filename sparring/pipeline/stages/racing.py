@@ -98,8 +98,11 @@ def race_schedules(
         raced_problem(start.problem, ensemble, start.entries),
         derive(start.seed, "race"),
     )
-    if found := terms.shortlist:  # Learning is too dear to race, so `surrogates` keeps to this.
-        kept = Shortlist(*(each.to(problem.space.dtype) for each in (found.best, found.candidates)))
+    if found := terms.shortlist:
+        # Learning is too dear to race, so `surrogates` keeps to its first search. It hands on the
+        # best candidate, which real agents will have played by then.
+        candidates = found.candidates.to(problem.space.dtype)
+        kept = Shortlist(candidates[0], candidates)
         problem = replace(problem, shortlist=lambda spent, last: kept)
     unsure = None if found else why_not_to_trust(ensemble, start.evidence)
     # No score can change the schedule then, so rivals run only for a user who has asked for them.
