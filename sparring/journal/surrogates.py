@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from sparring.journal.records import Part, Record
+from sparring.replicas.agents.validation import LEAST_R2
 from sparring.study.spec import Design
 
 
@@ -50,3 +51,7 @@ class SurrogatesRecord(Record):
     sweeps: dict[str, list[Design]] = Field(default_factory=dict)
     """For some inputs, designs that differ from the best in that input."""
     kinds: list[KindRecord] = Field(default_factory=list)
+
+    @property
+    def is_poor(self) -> bool:
+        return bool(self.doubt) or self.r2 is None or self.r2 < LEAST_R2

@@ -140,7 +140,10 @@ class Surrogates:
         return fingerprint(spent, last, inputs, [(each.seed, y) for each, y in self._played(spent)])
 
     def _tell(self, record: SurrogatesRecord, earlier: SurrogatesRecord | None) -> None:
-        if earlier and bool(earlier.doubt) == bool(record.doubt):
+        if earlier and (bool(earlier.doubt), earlier.is_poor) == (
+            bool(record.doubt),
+            record.is_poor,
+        ):
             return
         if record.doubt:
             text = f"Surrogate agents are set aside: {record.doubt}. The real rounds alone steer."
@@ -150,4 +153,5 @@ class Surrogates:
                 f"Surrogate agents have learnt from {decisions:,} decisions. On held-out "
                 f"trajectories R² is {record.r2:.2f}, against {record.direct_r2:.2f} without them."
             )
-        self.listen(Note(text, warning=bool(record.doubt)))
+            text += " That is poor: they steer only for want of a better model." * record.is_poor
+        self.listen(Note(text, warning=record.is_poor))

@@ -16,8 +16,8 @@ BINS = 6
 
 
 def draw_kind(kind: KindRecord, record: SurrogatesRecord, study: Study) -> Figure | None:
-    """A row for each part of its action: held-out predictions, and then a panel for each input."""
-    if not (parts := kind.parts[:MOST_PARTS]):
+    """A row for each part of its action, numbers first: its predictions, then each input."""
+    if not (parts := sorted(kind.parts, key=lambda part: " = " in part.name)[:MOST_PARTS]):
         return None
     sweeps = {name: designs for name, designs in record.sweeps.items() if name in study.inputs}
     figure = Figure((WIDTH, 0.2 + 2 * len(parts)), layout="constrained")
@@ -67,7 +67,8 @@ def _response(
 def _marks(axes: Axes, x: np.ndarray, real: np.ndarray) -> None:
     x, real = x[~np.isnan(real)], real[~np.isnan(real)]
     if len(real) and {*real} <= {0, 1}:
-        groups = np.array_split(x.argsort(), min(BINS, len(x)))
+        groups = [np.flatnonzero(x == level) for level in np.unique(x)]
+        groups = groups if len(groups) <= BINS else np.array_split(x.argsort(), BINS)
         axes.plot(
             [x[g].mean() for g in groups], [real[g].mean() for g in groups], "o", color=ACCENT, ms=5
         )

@@ -52,7 +52,7 @@ class Part:
 
     def read(self, values: Sequence[Any], shown: Floats) -> Any:
         """The column for these values, whose views hold the `rows × columns` numbers `shown`."""
-        return values
+        return np.array(values, dtype=float)
 
     def value(self, answer: float, shown: Sequence[float]) -> Any:
         return int(answer) if self.whole else answer
@@ -113,11 +113,9 @@ class Form:
         found = [*_parts(actions, schema, ())]
         parts: list[Part] = []
         for part in filter(None, found):
-            values = [_at(action, part.path) for action in actions]
-            if type(part) is Part and (
-                echo := _echo(part, np.array(values, dtype=float), shown, names)
-            ):
-                parts += [echo, replace(part, place=1)]
+            column = part.read([_at(action, part.path) for action in actions], shown)
+            if type(part) is Part and (echo := _echo(part, column, shown, names)):
+                parts += [echo, replace(part, place=part.place + 1)]
             else:
                 parts.append(part)
         return cls(parts, all(found))
@@ -153,7 +151,7 @@ def _parts(values: Sequence[Any], schema: Schema, path: Path) -> Iterator[Part |
         return
     options = [each for each in schema.get("anyOf", ()) if each.get("type") != "null"]
     schema = options[0] if len(options) == 1 else schema
-    counts = Counter(map(json.dumps, values))
+    counts, given = Counter(map(json.dumps, values)), [v for v in values if v is not None]
     if all(isinstance(value, dict) and value.keys() == values[0].keys() for value in values):
         for key in values[0]:
             inner = schema.get("properties", {}).get(key, {})
@@ -161,8 +159,10 @@ def _parts(values: Sequence[Any], schema: Schema, path: Path) -> Iterator[Part |
     elif all(isinstance(v, list) and len(v) == len(values[0]) <= LONGEST_VECTOR for v in values):
         for at, items in enumerate(zip(*values, strict=True)):
             yield from _parts(items, schema.get("items", {}), (*path, at))
-    elif all(type(value) in (int, float) for value in values) and "enum" not in schema:
-        yield _number(values, schema, path)
+    elif all(type(v) in (int, float) for v in given) and len({*given}) > 1 and "enum" not in schema:
+        if is_optional := len(given) < len(values):
+            yield Option(path=path, options=("null", json.dumps(given[0])))
+        yield replace(_number(given, schema, path), place=int(is_optional))
     elif len(counts) <= MOST_OPTIONS and REPEATS * len(counts) <= len(values):
         ranked = tuple(option for option, _ in reversed(counts.most_common()))
         yield from (Option(path=path, place=at, options=ranked) for at in range(len(ranked) - 1))
@@ -195,7 +195,9 @@ def _echo(number: Part, values: Floats, shown: Floats, names: Sequence[str]) -> 
     if not shares or max(shares) < LEAST_ECHOES:
         return None
     column = int(np.argmax(shares))
-    return Echo(path=number.path, column=column, source=names[column], number=number)
+    return Echo(
+        path=number.path, place=number.place, column=column, source=names[column], number=number
+    )
 
 
 def _equal(values: Floats, shown: Floats, number: Part) -> NDArray[np.bool_]:

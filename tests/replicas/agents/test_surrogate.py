@@ -75,6 +75,19 @@ def test_a_cap_that_is_named_exactly_is_named_at_a_new_cap_too():
     assert np.isclose(amounts, 0.4321).mean() == pytest.approx((0.7 - 0.4321) / 0.4, abs=0.25)
 
 
+def test_an_optional_number_is_learnt_where_it_is_given():
+    shape = create_model("Patch", amount=(int | None, Field(ge=0, le=500)))
+
+    def behave(v, rng):
+        size = round(100 + 300 * v.design["x"] + rng.gauss(0, 3))
+        return {"amount": size if rng.random() < 0.7 else None}
+
+    amounts = draws(learnt(shape, behave), shape, view(1.3))
+    given = [amount for amount in amounts if amount is not None]
+    assert np.mean(given) == pytest.approx(490, abs=15)
+    assert len(given) / len(amounts) == pytest.approx(0.7, abs=0.25)
+
+
 def test_choices_follow_a_logit_and_later_fields_follow_earlier_ones():
     shape = create_model("Trip", mode=Literal["car", "bus", "home"], stops=(int, Field(ge=0, le=9)))
 
