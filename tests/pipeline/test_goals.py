@@ -155,13 +155,13 @@ def test_a_chain_that_can_afford_one_evaluation_takes_it_where_its_pilot_points(
 
 
 def test_a_chain_gets_a_pilot_replicas_and_a_race(tmp_path):
-    with limited_chain(tmp_path, budget=160, rounds=10) as driver:
+    with limited_chain(tmp_path, budget=163, rounds=10) as driver:
         answer = driver.run()
         assert driver.journal.latest(ReplicasRecord).unit == "rounds"
         race = driver.journal.latest(RaceRecord)
     assert race.doubt is None
     assert race.schedules[race.winner].curve[-1] == pytest.approx(-1, abs=0.2)
-    assert answer.feasible
+    assert (answer.feasible, answer.spent) == (True, 163)
     risen = fmean(1 - 0.5**age for age in range(warm_up(10) + 1, 11))  # From a fresh start.
     assert 2.5 < risen * (2 - answer.design["x"]) <= 3
 

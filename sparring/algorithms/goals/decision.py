@@ -32,14 +32,19 @@ class GoalConfirmation(OutcomeBO):
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         problem, archive = self.problem, self.archive
+        left = self.budget - archive.spent - problem.cost(pending)
+        measured = measurements(archive)
+        if left < problem.rounds:  # The rounds left over carry a chain's last evaluation on.
+            last = [] if pending else measured[-1:]
+            return [
+                Query(each.query.design, left, archive.latest, purpose="estimate") for each in last
+            ]
         if awaited := [query for query in pending if query.purpose == "estimate"]:
             return [Query(awaited[-1].design, purpose="estimate")]
         if not len(archive):  # A chain's pilot left the search too little for an evaluation.
             return [] if pending else super().ask(rng, pending)
         if not (beliefs := self._models.beliefs()).tried.usable.any():
             return []
-        left = self.budget - archive.spent - problem.cost(pending)
-        measured = measurements(archive)
         if not measured and left - problem.rounds >= estimating(problem, self.budget):
             return [Query(self._best_candidates(beliefs, rng, pending)[:, 0], purpose="select")]
         if not (choice := _measured(beliefs, archive)).usable.all():

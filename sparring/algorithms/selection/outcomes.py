@@ -66,6 +66,9 @@ def measure_outcomes(
         if len(own) > 1:
             agree = len(set(own)) == 1 and len(set(seen)) > 0.5 * len(seen)
             estimate = intervals.guarded_mean(own, 0 if agree else noise[column].item())
+            # This quick fit often takes noise for signal, so it may only widen Student's interval.
+            plain = student(len(own) - 1) * statistics.stdev(own) / math.sqrt(len(own))
+            estimate = Estimate(estimate.mean, max(estimate.margin, plain))
         else:
             sd = math.hypot(variance[column].sqrt(), noise[column])
             estimate = Estimate(
