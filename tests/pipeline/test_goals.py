@@ -39,7 +39,9 @@ def test_the_answer_is_the_cheapest_design_that_keeps_the_limit():
     assert wait(result.design) <= 5
     assert result.design["staff"] < 10
     low, high = result.outcomes["wait"]["interval"]
-    assert low < wait(result.design) < high < low + 3
+    assert low < wait(result.design) < high
+    fresh = result.evaluations["wait"].tail(3)
+    assert high - low == pytest.approx(2 * 4.303 * fresh.sem(), rel=0.01)  # Student's, for three.
     assert result.outcomes["idle"]["interval"] == pytest.approx([result.design["mix"] + 1] * 2)
     assert result.front is None
 
