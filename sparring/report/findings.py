@@ -25,6 +25,7 @@ from sparring.journal.surrogates import SurrogatesRecord
 from sparring.journal.usage import Tally, Usage
 from sparring.study.designs import has_place
 from sparring.study.history import Row, read_history
+from sparring.study.space.constraints import limits_of
 from sparring.study.spec import Design, Study
 
 
@@ -95,6 +96,10 @@ class Findings:
     @property
     def unit(self) -> str:
         return "rounds" if self.study.chain else "evaluations"
+
+    @property
+    def has_limits(self) -> bool:
+        return bool(limits_of(self.study))
 
     @property
     def finished(self) -> bool:

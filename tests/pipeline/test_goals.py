@@ -46,6 +46,16 @@ def test_the_answer_is_the_cheapest_design_that_keeps_the_limit():
     assert result.front is None
 
 
+def test_after_a_limit_is_tightened_only_an_interval_within_it_makes_a_design_feasible(tmp_path):
+    runs = staffed("wait <= 99", budget=14, schedule="random", out=tmp_path).evaluations
+    verdicts = []
+    for limit in runs["wait"].quantile([0.2, 0.4, 0.6]):
+        result = staffed(f"wait <= {limit}", budget=14, out=tmp_path)
+        verdicts.append((result.feasible, result.outcomes["wait"]["interval"][1] <= limit))
+    assert (False, False) in verdicts
+    assert (True, False) not in verdicts
+
+
 def test_a_limit_that_cannot_be_met_gives_the_nearest_design(tmp_path):
     result = staffed("2 * wait <= 1", budget=16)
     assert result.feasible is False

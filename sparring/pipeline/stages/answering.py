@@ -38,7 +38,9 @@ def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
         assert first, "an evaluation has succeeded"
         fresh = measurements_of(decision.design, run.archive)
         found = Conclusion(decision.design, *first, sum(each.cost for each in fresh))
+        unchecked = decision.feasible and not fresh and _may_break(run, [first, *internals])
     else:
+        unchecked = False
         found = (conclude_chain if problem.chain else conclude)(problem, run.archive)
         internals = _measured(run, found.design)[1:] if study.internals else []
     sign = study.objective.sign
@@ -54,13 +56,13 @@ def conclude_run(run: RealRun, *, early: bool = False) -> AnswerRecord:
         spent=spent,
         confirmed_by=found.fresh,
         approximations=assessed(run.evidence, problem.formulas),
-        notes=[*_notes(run, found), *(_doubts(study, decision) if decision else ())],
+        notes=[*_notes(run, found), *(_doubts(study, decision, unchecked) if decision else ())],
         # The history's best value may break a limit, or be poor in another objective.
         history_best=None if decision else min(past, key=lambda value: sign * value, default=None),
         outcomes={
             k: OutcomeRecord(estimate=v.mean, interval=v.interval) for k, v in outcomes.items()
         },
-        feasible=decision.feasible if decision and limits_of(study) else None,
+        feasible=decision.feasible and not unchecked if decision and limits_of(study) else None,
         front=_front(run, decision) if decision and study.objectives else None,
     )
 
@@ -70,6 +72,15 @@ def _measured(run: RealRun, design: Tensor) -> list[Outcome | None]:
     asked = (*goals.objectives, *goals.limits) if goals else ()
     return measure_outcomes(
         run.problem, run.archive, design, {at for g in asked for at in g.weights}
+    )
+
+
+def _may_break(run: RealRun, outcomes: list[Outcome | None]) -> bool:
+    """Whether the intervals reach past a limit. A design that one lucky run picked may be there."""
+    ends = [each.interval if each else (-math.inf, math.inf) for each in outcomes]
+    return any(
+        sum(max(w * end for end in ends[at]) for at, w in limit.weights.items()) > limit.bound
+        for limit in (run.problem.goals.limits if run.problem.goals else ())
     )
 
 
@@ -87,10 +98,12 @@ def _front(run: RealRun, decision: Decision) -> list[FrontPoint]:
     ]
 
 
-def _doubts(study: Study, decision: Decision) -> Iterator[str]:
+def _doubts(study: Study, decision: Decision, unchecked: bool) -> Iterator[str]:
     limits = " and ".join(study.constraints[limit.index] for limit in limits_of(study))
     if not len(decision.front):
         yield "No result reported every objective and limited outcome. Return them all in a dict."
+    elif unchecked:
+        yield f"No fresh run has shown that this design meets {limits}. Raise the budget."
     elif decision.chance < LIKELY:
         yield f"No design was found that meets {limits}. This one came nearest."
     elif decision.chance < SURE:
