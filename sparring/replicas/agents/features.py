@@ -52,17 +52,19 @@ class Cast:
     def leaves(self, name: str, view: View, read: Collection[str] | None = None) -> Leaves:
         """Every number in an agent's view, by path. `read` has the paths of the texts to read."""
         leaves: Leaves = defaultdict(list)
-        paths, todo = self._paths, [*vars(view).items(), ("role", self.roles[name])]
-        for path, value in todo:
+        paths, queue = self._paths, [*vars(view).items(), ("role", self.roles[name])]
+        for path, value in queue:
             if isinstance(value, (float, int)):
                 if abs(value) < 1e100:
                     leaves[path].append(value)
             elif isinstance(value, dict):
                 for key, part in value.items():
-                    todo.append((paths.get((name, path, key)) or self._path(name, path, key), part))
+                    queue.append(
+                        (paths.get((name, path, key)) or self._path(name, path, key), part)
+                    )
             elif isinstance(value, list):
-                todo += [(f"{path}[]", part) for part in value]
-                todo += [(f"{path}[-{n}]", value[-n]) for n in range(1, min(ENDS, len(value)) + 1)]
+                queue += [(f"{path}[]", part) for part in value]
+                queue += [(f"{path}[-{n}]", value[-n]) for n in range(1, min(ENDS, len(value)) + 1)]
             elif isinstance(value, str) and (read is None or path in read):
                 for feature, number in _in_text(value):
                     leaves[f"{path}\n{feature}"].append(number)
