@@ -89,6 +89,11 @@ def latest_state(entry: Entry, entries: Sequence[Entry]) -> State | None:
     return states[-1]
 
 
+def state_at_start(entry: Entry, entries: Sequence[Entry]) -> State | None:
+    """The state from which an entry's first round is played."""
+    return None if entry.start is None else latest_state(entries[entry.start], entries)
+
+
 def age_at_start(entry: Entry, entries: Sequence[Entry]) -> int:
     """How many rounds an entry's trajectory had before it."""
     age = 0
@@ -101,7 +106,7 @@ def age_at_start(entry: Entry, entries: Sequence[Entry]) -> int:
 def steps(entries: Sequence[Entry]) -> Iterator[tuple[Entry, State | None, State]]:
     """Each successful round: its entry, the state before it, and the state after it."""
     for entry in entries:
-        before = None if entry.start is None else latest_state(entries[entry.start], entries)
+        before = state_at_start(entry, entries)
         for paid in entry.rounds:
             if paid.state:
                 yield entry, before, paid.state

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from sparring.algorithms.society.shortlist import CANDIDATES, SUPPORT, Shortlist, support
 from sparring.errors import InputError
-from sparring.journal.entries import Entry, age_at_start, latest_state
+from sparring.journal.entries import Entry, age_at_start, state_at_start
 from sparring.journal.journal import Journal
 from sparring.journal.surrogates import SurrogatesRecord
 from sparring.pipeline.events import Listener, Note
@@ -126,7 +126,7 @@ class Surrogates:
         for entry in entries:
             if entry.is_probe or not has_place(entry.design, study):
                 continue
-            state = None if entry.start is None else latest_state(entries[entry.start], entries)
+            state = state_at_start(entry, entries)
             age = age_at_start(entry, entries)
             seeds, keys = seeds_and_keys(self.journal, entry, range(len(entry.rounds)))
             for at, paid in enumerate(entry.rounds):

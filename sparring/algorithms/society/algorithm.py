@@ -14,7 +14,7 @@ GATHERING = 8, 250
 """A quarter of the budget, within these, is spread over all designs before the first search."""
 LEAST_INTERVAL = 16
 GROWTH = 0.4
-"""The surrogates learn again after an evaluation's rounds, or once the data have grown so much."""
+"""The surrogates learn again when a trajectory ends, if the data have grown so much."""
 HOLDS = 6
 """The designs that one real trajectory plays in turn."""
 

@@ -7,7 +7,7 @@ from multiprocessing.pool import ThreadPool
 from uuid import uuid4
 
 from sparring.errors import InputError, Interrupted
-from sparring.journal.entries import Entry, age_at_start, latest_state
+from sparring.journal.entries import Entry, age_at_start, latest_state, state_at_start
 from sparring.journal.journal import Journal
 from sparring.journal.streaks import PATIENCE, Streak, trailing_failures
 from sparring.llm.environment import own_variable
@@ -116,8 +116,7 @@ class Evaluator:
     def _repeat(self, original: Entry) -> Round:
         """An entry's first round. Under a key of its own, a model is really asked again."""
         seeds, _ = seeds_and_keys(self._journal, original, range(1))
-        start = original.start
-        state = None if start is None else latest_state(self._entries[start], self._entries)
+        state = state_at_start(original, self._entries)
         keys, age = [f"probe/{uuid4().hex}"], age_at_start(original, self._entries)
         [outcome] = self._simulator.advance(state, original.design, seeds, keys, age=age)
         return _without_keys(outcome, self._study)
