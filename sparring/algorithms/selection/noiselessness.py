@@ -1,5 +1,6 @@
 """Whether a simulator has no noise, so that repeats of a design would be wasted."""
 
+import math
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -34,10 +35,11 @@ def noiseless(problem: Problem, archive: Archive) -> bool:
 
     # A penalty repeats itself whether or not the ordinary runs do.
     outliers = set(shocks.y[shocks.flagged].tolist())
-    ordinary = [losses for losses in seen.values() if losses[0] not in outliers]
-    repeats = sum(len(losses) - 1 for losses in ordinary)
+    repeats = sum(len(losses) - 1 for losses in seen.values() if losses[0] not in outliers)
+    rows = zip(map(tuple, archive.x[0].tolist()), archive.y[0].tolist(), strict=True)
+    ordinary = {x: y for x, y in rows if math.isfinite(y) and y not in outliers}
     # A count or a coin flip often repeats itself. How often shows in ties between designs.
-    ties = Counter(losses[0] for losses in ordinary).values()
+    ties = Counter(ordinary.values()).values()
     chance = sum(n * (n - 1) for n in ties) / max(len(ordinary) * (len(ordinary) - 1), 1)
     if chance**repeats >= 0.01:
         return False

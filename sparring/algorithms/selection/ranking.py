@@ -22,8 +22,10 @@ from sparring.gp.fit import GP
 from sparring.gp.outliers import penalties
 from sparring.gp.scaling import winsorise
 
-ROUGH_SHARE = 0.3
-"""Without repeats, the share of a faint scatter that is taken for roughness."""
+NOISE_SHARES = (1, 0.5, 0.1, 0.01, 1e-4)
+"""The shares of the scatter about the model that might be noise. The rest would be roughness."""
+ROUGH_CHANCE = 0.15
+"""The prior chance that a faint scatter is not all noise."""
 FAINT = 0.05
 """Scatter is faint below this share of the losses' variance."""
 GUESS_WEIGHT = 1
@@ -40,6 +42,8 @@ class Ranking:
     """`runs × n`: the uncertainty of `mean`."""
     noise: Tensor
     """`runs`: the standard deviation of one evaluation of the best design."""
+    model: GP | None = None
+    """The smooth part of the losses, without shocks. An empty archive has none."""
 
 
 @dataclass(frozen=True)
@@ -94,8 +98,11 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     predicted, variance = (each.gather(1, repeats.first) for each in gp.warped().leave_one_out())
     flagged = torch.stack([run.flagged for run in shocks])
     warped = warp.apply(losses).masked_fill(extreme | flagged, torch.nan)
-    noise, roughness = _split_scatter(gp, repeats, warped)
-    weight = (variance + roughness) / (variance + roughness + noise / count)
+    warped[:, archive.iterates] = torch.nan  # An algorithm's estimate is no repeat.
+    noise, rough = _split_scatter(gp, repeats, warped)
+    scatter = noise.maximum(gp.posterior.kernel.noise[:, None])
+    variance = variance + rough * scatter
+    weight = variance / (variance + (1 - rough) * scatter / count)
     shrunk = seen + (1 - weight) * (predicted - seen)
     believed, stretch = warp.restore(shrunk, torch.ones_like(seen))
 
@@ -103,29 +110,35 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     mean += torch.stack([run.expected for run in shocks])
     excluded = ~eligible(problem.space, archive)
     mean, noise = mean.masked_fill(excluded, torch.inf), noise * stretch
-    beliefs = (
-        mean,
-        (weight * noise / count).sqrt().masked_fill(excluded, 0),
-        noise.gather(1, mean.argmin(1, keepdim=True))[:, 0].nan_to_num().sqrt(),
-    )
-    return Ranking(*(belief.to(archive.y.dtype) for belief in beliefs))
+    sd = (weight * noise / count).sqrt().masked_fill(excluded, 0)
+    at_best = noise.gather(1, mean.argmin(1, keepdim=True))[:, 0].nan_to_num().sqrt()
+    return Ranking(mean.to(archive.y), sd.to(archive.y), at_best.to(archive.y), gp)
 
 
 def _split_scatter(gp: GP, repeats: _Repeats, losses: Tensor) -> tuple[Tensor, Tensor]:
-    """The variances of the noise and of the roughness in warped losses, `runs × 1` each."""
+    """The noise's variance in warped losses, and the scatter's rough share: `runs × 1` each."""
     scatter = gp.posterior.kernel.noise[:, None].double()
-    rough_share = ROUGH_SHARE * FAINT / (FAINT + scatter)
-    guess = (1 - rough_share) * scatter
-
     repeats = replace(repeats, succeeded=losses.isfinite())
     freedom = (1 - 1 / repeats.total(repeats.succeeded)).where(repeats.succeeded, 0)
     freedom = freedom.sum(1, keepdim=True).round()
     measured = (losses - repeats.mean(losses)).square().nansum(1, keepdim=True) / freedom
     # A geometric mean, so that repeats which agree exactly overrule any guess.
     weight = freedom / (freedom + GUESS_WEIGHT)
-    noise = measured.nan_to_num() ** weight * guess ** (1 - weight)
+    noise = measured.nan_to_num() ** weight * scatter ** (1 - weight)
 
     level = losses.nanmedian(1, keepdim=True).values
     constant = ((losses == level) | ~repeats.succeeded).all(1, keepdim=True)
     noise = noise.masked_fill(constant & (repeats.succeeded.sum(1, keepdim=True) > 1), 0)
-    return noise, (scatter - noise).clamp_min(0)
+    rough_share = _rough_share(scatter, measured.nan_to_num(), freedom)
+    return noise, rough_share.masked_fill(noise == 0, 1)
+
+
+def _rough_share(scatter: Tensor, measured: Tensor, freedom: Tensor) -> Tensor:
+    """Its posterior mean, given the variance among repeats and its degrees of freedom.
+
+    A repeat or two often agree by chance, and must not make the luckiest draw look real.
+    """
+    shares, chance = scatter.new_tensor(NOISE_SHARES), ROUGH_CHANCE * FAINT / (FAINT + scatter)
+    prior = torch.where(shares == 1, 1 - chance, chance / (len(shares) - 1))
+    likelihood = -freedom / 2 * (shares.log() + measured / (shares * scatter))
+    return (prior.log() + likelihood).softmax(1) @ (1 - shares[:, None])

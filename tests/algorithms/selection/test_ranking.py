@@ -56,6 +56,14 @@ def test_repeats_that_agree_exactly_leave_the_observed_values():
     assert not ranking.noise.any()
 
 
+def test_one_repeat_that_agrees_by_chance_does_not_make_the_luckiest_draw_real():
+    problem = cube(2)
+    archive = history(problem, noisy(bowl, 0.05), 96, 80)
+    close = with_repeats(archive, lambda _: archive.y[:, :1] + 0.015, 1)
+    truth = bowl(close.x)
+    assert regret(truth, rank(problem, close).mean) < 0.4 * regret(truth, close.y)
+
+
 def test_repeats_tell_noise_from_roughness():
     problem, loss = cube(2), noisy(rough, 0.002)
     archive = with_repeats(history(problem, loss, 16, 60), loss, 12)
