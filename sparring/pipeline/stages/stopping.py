@@ -22,7 +22,7 @@ FIRST_LOOK, LOOK_EVERY = 15, 5
 """In evaluations by the schedule's last algorithm. Later looks are a tenth of the run apart."""
 SHORTEST_WINDOW = 10
 """Progress is taken over the last third of the evaluations, and over no fewer than these."""
-ERRORS = 1.25
+ERRORS = 1.0
 """How many standard errors of the best design's mean count as progress that noise may hide."""
 
 
