@@ -21,26 +21,6 @@ class MarginalModel(Model):
 
     def posterior(self, X: Tensor, **_: Any) -> TorchPosterior:
         """The function's distribution, `runs × m × 1 × 1`, at `runs × m × 1 × f`."""
-        mean, variance = self._predict(X.squeeze(-2))
+        mean, variance = self._posterior.predict(X.squeeze(-2))
         normal = Normal(mean[..., None, None], variance.sqrt()[..., None, None], False)
         return TorchPosterior(normal)
-
-    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._posterior.predict(x)
-
-
-class PreposteriorModel(MarginalModel):
-    """The distribution of the posterior mean at a point after one more evaluation there.
-
-    Variance that is small beside the noise is hardly reduced by one evaluation, so it counts for
-    little, as in the knowledge gradient (Frazier, Powell and Dayanik, 2008).
-    """
-
-    def __init__(self, posterior: Posterior, inflation: float) -> None:
-        super().__init__(posterior)
-        self._inflation = inflation
-
-    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self._posterior.predict(x)
-        total = variance + self._posterior.kernel.noise[:, None]
-        return mean, (self._inflation * variance).square() / total

@@ -66,8 +66,15 @@ class Posterior:
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The function's mean and variance, `runs × m` each, at `runs × m × f`."""
         chunks = x.split(max(32, CHUNK // self.y.numel()), dim=1)
-        means, variances = zip(*map(self._predict, chunks), strict=True)
+        means, variances = zip(*(self.moments(chunk)[:2] for chunk in chunks), strict=True)
         return torch.cat(means, dim=1), torch.cat(variances, dim=1)
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `predict`, and also V, `runs × n × m`, such that the covariance is K − VᵀV."""
+        covariance = self.kernel(x, self.x).mT
+        mean = self.kernel.mean(x) + self.constant + (self.alpha[:, None] @ covariance)[:, 0]
+        whitened = self.whitener @ covariance  # (2.25) and (2.26)
+        return mean, self._floor(self.kernel.variance(x) - whitened.square().sum(1)), whitened
 
     def fitted(self) -> Tensor:
         """`runs × n`: the mean at each row, NaN where it is ignored."""
@@ -103,14 +110,6 @@ class Posterior:
         weights = self.alpha[:, :, None] * self.alpha[:, None]
         weights.baddbmm_(self.whitener.mT, self.whitener, alpha=-1)
         return self.kernel.pull_back(self.x, weights) / 2 + self.kernel.log_prior()[1]
-
-    def _predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        covariance = self.kernel(x, self.x).mT
-        mean = (
-            self.kernel.mean(x) + self.constant + (self.alpha[:, None] @ covariance)[:, 0]
-        )  # (2.25)
-        explained = (self.whitener @ covariance).square_().sum(1)  # (2.26)
-        return mean, self._floor(self.kernel.variance(x) - explained)
 
     def _floor(self, variance: Tensor) -> Tensor:
         return variance.clamp_min(10 * torch.finfo(variance.dtype).eps)

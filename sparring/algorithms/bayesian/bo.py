@@ -13,7 +13,7 @@ from botorch.acquisition.analytic import (
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.bayesian.maximise import Box, maximise
+from sparring.algorithms.bayesian.maximise import maximise
 from sparring.algorithms.bayesian.settings import BOSettings
 from sparring.algorithms.pooling import Pooling
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
@@ -36,8 +36,10 @@ class BayesianOptimisation(BatchAlgorithm):
         self._surrogate = Surrogate(self.space, problem.thorough)
 
     @abstractmethod
-    def criterion(self, posterior: Posterior, best_f: Tensor) -> AnalyticAcquisitionFunction:
-        """BoTorch's acquisition function, given the standardised loss to beat (`runs × 1 × 1`)."""
+    def propose(
+        self, posterior: Posterior, anchors: Tensor, rng: torch.Generator, pending: Sequence[Query]
+    ) -> Tensor:
+        """Candidates `runs × m × d`, best first, given the best designs so far, `runs × k × d`."""
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if repeat := self.pooling.recheck(pending):
@@ -45,27 +47,16 @@ class BayesianOptimisation(BatchAlgorithm):
         known = self.archive.y.isfinite().sum(1)
         initial = min(2 * self.space.d + 2, self.settings.initial_designs)
         starting = (known < 3) | (known + len(pending) < initial)
-        shape = self.archive.runs, self.settings.search.leaders
         if starting.all():
+            shape = self.archive.runs, self.settings.search.leaders
             return [self.filter.pick(self.space.sample(shape, rng), rng, pending)]
-        candidates = self._best_candidates(rng, pending)
-        if starting.any():
-            candidates = self.space.sample(shape, rng).where(starting[:, None, None], candidates)
-        return [self.filter.pick(candidates, rng, pending)]
-
-    def _best_candidates(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
-        """The designs `runs × m × d` with the highest acquisition, best first."""
         gp = self._surrogate.fit(self.archive.x, self.pooling.losses())
-        anchors = self._anchors(gp)
-        target = self._target(gp.posterior, anchors, pending)
-        criterion = self.criterion(self._fantasise(gp.posterior, pending), target[:, None, None])
-        acquisition = self.filter.penalised(lambda x: criterion(self.space.features(x)[:, :, None]))
-        centres, box = self._region(anchors)
-        return maximise(acquisition, self.space, centres, self.settings.search, rng, box)
-
-    def _region(self, anchors: Tensor) -> tuple[Tensor, Box | None]:
-        """The designs to look around, and the box to stay in, if any."""
-        return anchors, None
+        posterior = self._fantasise(gp.posterior, pending)
+        candidates = self.propose(posterior, self._anchors(gp), rng, pending)
+        if starting.any():
+            anywhere = self.space.sample(candidates.shape[:2], rng)
+            candidates = anywhere.where(starting[:, None, None], candidates)
+        return [self.filter.pick(candidates, rng, pending)]
 
     def _anchors(self, gp: GP) -> Tensor:
         """`runs × k × d`: the evaluated designs that the model thinks best, made feasible."""
@@ -75,16 +66,6 @@ class BayesianOptimisation(BatchAlgorithm):
         rows = believed.topk(count, largest=False).indices  # NaN is last
         rows = torch.where(believed.gather(1, rows).isnan(), rows[:, :1], rows)
         return self.space.project(take(designs, rows))
-
-    def _target(self, posterior: Posterior, anchors: Tensor, pending: Sequence[Query]) -> Tensor:
-        """`runs`: the lowest loss that the model believes in, less the noise.
-
-        The lowest observation would be a lucky draw. And a search that counts gains smaller than
-        the noise crowds its best design with evaluations that teach it nothing.
-        """
-        incumbents = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
-        believed, _ = posterior.predict(self.space.features(incumbents))
-        return believed.amin(1) - self.settings.noise_margin * posterior.kernel.noise.sqrt()
 
     def _fantasise(self, posterior: Posterior, pending: Sequence[Query]) -> Posterior:
         """The kriging believer's posterior, given the designs that are pending or have failed."""
@@ -99,21 +80,47 @@ class BayesianOptimisation(BatchAlgorithm):
         return posterior.believing(features, torch.cat(where, dim=1))
 
 
-class ExpectedImprovementBO(BayesianOptimisation):
+class AnalyticBO(BayesianOptimisation):
+    """It maximises one of BoTorch's analytic acquisitions over the whole space."""
+
+    @abstractmethod
+    def criterion(self, posterior: Posterior, best_f: Tensor) -> AnalyticAcquisitionFunction:
+        """BoTorch's acquisition function, given the standardised loss to beat (`runs × 1 × 1`)."""
+
+    def propose(
+        self, posterior: Posterior, anchors: Tensor, rng: torch.Generator, pending: Sequence[Query]
+    ) -> Tensor:
+        target = self._target(posterior, anchors, pending)
+        criterion = self.criterion(posterior, target[:, None, None])
+        acquisition = self.filter.penalised(lambda x: criterion(self.space.features(x)[:, :, None]))
+        return maximise(acquisition, self.space, anchors, self.settings.search, rng)
+
+    def _target(self, posterior: Posterior, anchors: Tensor, pending: Sequence[Query]) -> Tensor:
+        """`runs`: the lowest loss that the model believes in, less the noise.
+
+        The lowest observation would be a lucky draw. And a search that counts gains smaller than
+        the noise crowds its best design with evaluations that teach it nothing.
+        """
+        incumbents = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
+        believed, _ = posterior.predict(self.space.features(incumbents))
+        return believed.amin(1) - self.settings.noise_margin * posterior.kernel.noise.sqrt()
+
+
+class ExpectedImprovementBO(AnalyticBO):
     """Bayesian optimisation by expected improvement (Jones, Schonlau and Welch, 1998)."""
 
     def criterion(self, posterior: Posterior, best_f: Tensor) -> AnalyticAcquisitionFunction:
         return LogExpectedImprovement(MarginalModel(posterior), best_f, maximize=False)
 
 
-class ConfidenceBoundBO(BayesianOptimisation):
+class ConfidenceBoundBO(AnalyticBO):
     """Bayesian optimisation by a confidence bound, which explores more (Srinivas et al., 2010)."""
 
     def criterion(self, posterior: Posterior, best_f: Tensor) -> AnalyticAcquisitionFunction:
         return UpperConfidenceBound(MarginalModel(posterior), self.settings.beta, maximize=False)
 
 
-class ImprovementProbabilityBO(BayesianOptimisation):
+class ImprovementProbabilityBO(AnalyticBO):
     """Bayesian optimisation by probability of improvement, which is greedier (Kushner, 1964)."""
 
     def criterion(self, posterior: Posterior, best_f: Tensor) -> AnalyticAcquisitionFunction:

@@ -50,7 +50,6 @@ class GraphBO(BatchAlgorithm):
         return [self.filter.pick(candidates, rng, pending)]
 
     def tell(self, results: Sequence[QueryResult]) -> None:
-        self._fallback.tell(results)
         self._searched = True
 
     def finish(self) -> None:

@@ -21,6 +21,9 @@ class Box:
     """`runs × 1 × d`."""
     high: Tensor
 
+    def project(self, space: Space, designs: Tensor) -> Tensor:
+        return space.project(designs.clamp(self.low, self.high))
+
 
 def maximise(
     acquisition: Acquisition,
@@ -33,7 +36,7 @@ def maximise(
     """Feasible designs `runs × leaders × d`, best first. `anchors` are `runs × k × d`."""
 
     def project(designs: Tensor) -> Tensor:
-        return space.project(designs.clamp(box.low, box.high) if box else designs)
+        return box.project(space, designs) if box else space.project(designs)
 
     shape = len(anchors), search.anywhere
     if box:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.bayesian.blocks import block_search
 from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.settings import ReplicaSettings
@@ -50,9 +50,6 @@ class ReplicaBO(BatchAlgorithm):
             return [leap]
         [step] = self._plain.ask(rng, pending)
         return [replace(leap, design=leap.design.where(leaning, step.design))]
-
-    def tell(self, results: Sequence[QueryResult]) -> None:
-        self._plain.tell(results)
 
     def _leaps(self, gp: GP, turn: int, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
         """The designs `runs × m × d` with the lowest bound, best first."""

@@ -61,22 +61,30 @@ class BOSettings:
 
 @dataclass(frozen=True)
 class TrustRegionSettings(BOSettings):
-    noise_margin: float = 0.3
-    search: Search = Search(96, 160, 4, radii=(0.15, 0.06, 0.02, 0.005), refinements=40)
+    search: Search = Search(96, 160, 4, radii=(0.15, 0.06, 0.02), refinements=40)
     """Climbing the acquisition to its very top costs more, and found no better designs."""
-    first_side: float = 0.6
-    shortest_side: float = 0.05
-    longest_side: float = 1.6
-    successes: int = 2
-    fewest_failures: int = 4
+    descent: Search = Search(16, 96, 3, radii=(0.1, 0.04, 0.015, 0.005), refinements=48)
+    """For the lowest point of the model's mean."""
+    reach: float = 0.4
+    """From the best design to the sides of the region."""
     approach: float = 0.75
     """A step covers at most this share of the way to a bound, until that is `last_step` away."""
     last_step: float = 0.08
+    inflations: tuple[float, ...] = (1.0, 2.5, 1.0, 2.5, 0.0)
+    """Proposals take these in turn: by what factor a result is expected to move the model more than
+    the model says. A bold one looks several evaluations ahead; 0 tries the model's own optimum."""
+    rivals: int = 24
+    """The designs that might overtake the model's optimum, chosen from five times as many."""
+    rival_inflation: float = 1.2
+    moves: tuple[float, ...] = (-0.3, -0.1, -0.03, 0.03, 0.1, 0.3)
+    """The steps by which each input alone might improve on the model's optimum."""
     crowd: int = 4
     """The search has converged if this many designs lie within `crowd_radius` of its next."""
     crowd_radius: float = 0.02
-    inflation: float = 2.0
-    """Of the variance, since a model that is fitted to designs that it chose is overconfident."""
+
+    def raced(self) -> Self:
+        descent = Search(4, 24, 2, radii=(0.05, 0.015), refinements=16)
+        return replace(super().raced(), descent=descent)
 
 
 @dataclass(frozen=True)

@@ -1,29 +1,44 @@
-"""Bayesian optimisation in a trust region (TuRBO; Eriksson et al., 2019), made for noisy costs.
+"""Bayesian optimisation by the knowledge gradient in a trust region, made for noisy costs.
 
-The region is a box around the design that is believed best. It doubles after a run of successes
-and halves after a run of failures. The model warps the losses and has an additive trend.
+The region is a box around the design that is believed best (Eriksson et al., 2019). The model
+warps the losses and has an additive trend.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
-from botorch.acquisition.analytic import LogExpectedImprovement
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.bayesian.bo import ExpectedImprovementBO
-from sparring.algorithms.bayesian.maximise import Box
+from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.bayesian.bo import BayesianOptimisation
+from sparring.algorithms.bayesian.maximise import Box, around, maximise, shortest_steps
 from sparring.algorithms.bayesian.settings import TrustRegionSettings
-from sparring.algorithms.elite import elite
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import Surrogate
-from sparring.gp.model import PreposteriorModel
+from sparring.gp.lookahead import KnowledgeGradient, challenge
 from sparring.gp.posterior import Posterior
 from sparring.gp.subset import take
 from sparring.gp.warping import fit_warped
+from sparring.study.space.cube import Space
 
 
-class TrustRegionBO(ExpectedImprovementBO):
+def trust_region(space: Space, centre: Tensor, settings: TrustRegionSettings) -> Box:
+    """Around `runs × 1 × d`. It holds an integer's neighbours and every choice.
+
+    Costs often blow up at a bound, where a model extrapolates, so a bound is neared in steps.
+    """
+    kinds = zip(space.levels, space.choices, strict=True)
+    least = centre.new_tensor([1 if choices else 1 / n if n else 0 for n, choices in kinds])
+
+    def reach(room: Tensor) -> Tensor:
+        stride = (settings.approach * room).clamp(settings.last_step, settings.reach)
+        return stride.maximum(least).minimum(room)
+
+    return Box(centre - reach(centre), centre + reach(1 - centre))
+
+
+class TrustRegionBO(BayesianOptimisation):
     """Bayesian optimisation in a trust region, with a model made for noisy, skewed costs."""
 
     settings: TrustRegionSettings = TrustRegionSettings()
@@ -31,53 +46,54 @@ class TrustRegionBO(ExpectedImprovementBO):
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         self._surrogate = Surrogate(self.space, problem.thorough, fit_warped)
-        self._record = elite(self.space, archive, 1)[1][:, 0]
-        self._side = archive.x.new_full((archive.runs,), self.settings.first_side)
-        self._streak = torch.zeros_like(self._side)
-        """Successes in a row, or minus the failures."""
-        kinds = zip(self.space.levels, self.space.choices, strict=True)
-        self._least_reach = archive.x.new_tensor([1 if c else 1 / n if n else 0 for n, c in kinds])
-        """However small the region, it holds an integer's neighbours and every choice."""
 
-    def tell(self, results: Sequence[QueryResult]) -> None:
-        for result in results:
-            self._resize(result.loss < self._record)
-            self._record = torch.fmin(self._record, result.loss)
+    def propose(
+        self, posterior: Posterior, anchors: Tensor, rng: torch.Generator, pending: Sequence[Query]
+    ) -> Tensor:
+        space, settings, turn = self.space, self.settings, len(self.archive) + len(pending)
+        box = trust_region(space, anchors[:, :1], settings)
+        lowness = self.filter.penalised(lambda x: -posterior.predict(space.features(x))[0])
+        best = maximise(lowness, space, anchors, settings.descent, rng, box)
+        if inflation := settings.inflations[turn % len(settings.inflations)]:
+            optimum = best[:, :1]
+            rivals = self._rivals(posterior, optimum, anchors, box, rng)
+            moves = self._moves(optimum, box, rng)
+            gain = KnowledgeGradient(posterior, *map(space.features, (optimum, rivals, moves)))
+            acquisition = self.filter.penalised(lambda x: gain(space.features(x), inflation))
+            best = maximise(acquisition, space, optimum, settings.search, rng, box)
+        return best if turn % 2 else self._away_from_crowd(best, rng)
 
-    def _best_candidates(self, rng: torch.Generator, pending: Sequence[Query]) -> Tensor:
-        """A search that has converged spends every other evaluation far away.
+    def _rivals(
+        self, posterior: Posterior, optimum: Tensor, anchors: Tensor, box: Box, rng: torch.Generator
+    ) -> Tensor:
+        """`runs × k × d`: the designs of the region that have most to gain over the optimum."""
+        space, count = self.space, self.settings.rivals
+        near = around(optimum, 4 * count, self.settings.reach, space, rng)
+        far = box.low.lerp(box.high, space.uniform((len(near), count, space.d), rng))
+        designs = torch.cat([anchors, box.project(space, torch.cat([near, far], dim=1))], dim=1)
+        gain = partial(challenge, posterior, space.features(optimum))
+        promise = self.filter.penalised(
+            lambda x: gain(space.features(x), self.settings.rival_inflation)
+        )
+        return take(designs, promise(designs).topk(count).indices)
+
+    def _moves(self, optimum: Tensor, box: Box, rng: torch.Generator) -> Tensor:
+        """`runs × d × j × d`: steps along each axis, whose lengths vary between proposals."""
+        space = self.space
+        steps = optimum.new_tensor(self.settings.moves) * 3 ** (space.uniform((1,), rng) - 0.5)
+        lengths = steps.abs().maximum(optimum.new_tensor(shortest_steps(space))[:, None])
+        moves = (lengths * steps.sign()).T.diag_embed().transpose(0, 1)
+        return box.project(space, optimum + moves.flatten(0, 1)).unflatten(1, moves.shape[:2])
+
+    def _away_from_crowd(self, candidates: Tensor, rng: torch.Generator) -> Tensor:
+        """Distant designs in place of the candidates, in the runs whose search has converged.
 
         A crowd of evaluations teaches little, and rare shocks elsewhere show only if it goes there.
         """
-        candidates = super()._best_candidates(rng, pending)
         distances = torch.cdist(candidates[:, :1], self.archive.x, p=torch.inf)
         crowded = (distances < self.settings.crowd_radius).sum(2)[..., None] >= self.settings.crowd
-        if (len(self.archive) + len(pending)) % 2 or not crowded.any():
+        if not crowded.any():
             return candidates
         others = self.space.sample(candidates.shape[:2], rng)
         furthest = (others - candidates[:, :1]).norm(dim=2).argsort(dim=1, descending=True)
         return torch.where(crowded, take(others, furthest), candidates)
-
-    def _resize(self, success: Tensor) -> None:
-        """A region that has collapsed opens wide again, and keeps its data."""
-        streak = torch.where(success, self._streak.relu() + 1, self._streak.clamp_max(0) - 1)
-        settings = self.settings
-        grow = streak >= settings.successes
-        shrink = -streak >= max(settings.fewest_failures, self.space.d)
-        side = (self._side * (1 + grow) / (1 + shrink)).clamp_max(settings.longest_side)
-        self._side = side.masked_fill(side < settings.shortest_side, 2 * settings.first_side)
-        self._streak = streak.masked_fill(grow | shrink, 0)
-
-    def criterion(self, posterior: Posterior, best_f: Tensor) -> LogExpectedImprovement:
-        model = PreposteriorModel(posterior, self.settings.inflation)
-        return LogExpectedImprovement(model, best_f, maximize=False)
-
-    def _region(self, anchors: Tensor) -> tuple[Tensor, Box | None]:
-        """Costs often blow up at a bound, where a model extrapolates, so it is neared in steps."""
-        centre, half = anchors[:, :1], self._side[:, None, None] / 2
-
-        def reach(room: Tensor) -> Tensor:
-            stride = (self.settings.approach * room).clamp_min(self.settings.last_step)
-            return stride.minimum(half).maximum(self._least_reach).minimum(room)
-
-        return centre, Box(centre - reach(centre), centre + reach(1 - centre))

@@ -21,11 +21,12 @@ from sparring.algorithms.selection.recommendation import (
     settled,
     starting_design,
 )
+from sparring.algorithms.selection.refinement import model_optimum
 from sparring.algorithms.trajectories import DriftMonitor
 
 FINALISTS = 5
 SELECTING = 0.05
-"""The most of a budget that goes on telling the finalists apart."""
+"""The most of a budget that goes on trying the model's optimum, and telling finalists apart."""
 TESTING_LIMITS = 0.12
 """The same with a limit on an outcome: the best design lies on it, and repeats tell which side."""
 LARGEST_SHARE = 0.6
@@ -70,7 +71,8 @@ def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     ranking = rank(problem, archive)
     means = ranking.mean[0, _finalists(archive, ranking.mean[0])]
     rivals = int((means[1:] - means[0] < 2 * ranking.noise[0]).sum())
-    selecting = math.ceil(int(SELECTING * budget / problem.rounds) * rivals / (FINALISTS - 1))
+    most = int(SELECTING * budget / problem.rounds)
+    selecting = min(most, 1) + math.ceil(max(most - 1, 0) * rivals / (FINALISTS - 1))
     return min(measuring + selecting * problem.rounds, spare)
 
 
@@ -111,6 +113,9 @@ class Confirmation(BatchAlgorithm):
             if repeat := recheck(self.space, archive, shocks, shocks.tails):
                 return [repeat]
         if left - problem.rounds >= self._measuring and not settled(archive):
+            asked = [*(result.query for result in archive.results), *pending]
+            if not asked or asked[-1].purpose != "select":
+                return [Query(model_optimum(problem, archive, rng), purpose="select")]
             return [Query(self._challenger(len(pending)), purpose="select")]
         return [self._measure(recommend(problem, archive), left)]
 

@@ -1,31 +1,24 @@
-import torch
+import pytest
 
-from sparring.algorithms.archive import Query
 from sparring.algorithms.bayesian.bo import ExpectedImprovementBO
 from sparring.algorithms.bayesian.trust import TrustRegionBO
-from tests.algorithms.driving import archive_of, ask, bowl, cube, drive, history, tell
+from tests.algorithms.driving import archive_of, ask, bowl, cube, drive, history
 
 
 def slope(x):
     return x.sum(-1)
 
 
-def test_the_region_halves_after_failures_and_doubles_after_successes():
-    def step():
-        return (search.archive.x[0, search.archive.y.argmin()] - ask(search)[0].design).amax()
-
-    def evaluate(*places):
-        for place in places:
-            tell(search, [Query(torch.full((1, 2), place))], slope)
+def test_a_bound_is_neared_in_steps():
+    def lowest_from(place):
+        x = place + 0.2 * history(problem, slope, 1, 12).x
+        x[:, 0] = place
+        return ask(TrustRegionBO(problem, archive_of(x, slope(x))))[0].design.min().item()
 
     problem = cube(2)
-    x = 0.8 + 0.2 * history(problem, slope, 1, 12).x
-    search = TrustRegionBO(problem, archive_of(x, slope(x)))
-    assert 0.15 < step() < 0.301
-    evaluate(0.96, 0.97, 0.98, 0.99, 0.95, 0.94, 0.93, 0.92)
-    assert 0.04 < step() < 0.076
-    evaluate(0.75, 0.7)
-    assert 0.076 < step() < 0.151
+    assert lowest_from(0.8) == pytest.approx(0.4)
+    assert lowest_from(0.2) == pytest.approx(0.05)
+    assert lowest_from(0.05) == 0
 
 
 def test_an_optimum_on_a_bound_is_reached():

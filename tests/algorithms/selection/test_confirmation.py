@@ -6,7 +6,7 @@ from sparring.algorithms.selection.conclusion import conclude
 from sparring.algorithms.selection.confirmation import Confirmation, reserve
 from sparring.algorithms.selection.intervals import guarded_mean
 from sparring.simulators.steady_state import independent_mean
-from tests.algorithms.driving import bowl, cube, drive, history
+from tests.algorithms.driving import archive_of, bowl, cube, drive, history
 
 NOISES = {
     "normal": lambda rng, shape: rng.normal(size=shape),
@@ -66,3 +66,28 @@ def test_a_short_streak_of_wins_is_no_certainty():
     assert (found.loss, found.fresh) == (0, 4)
     # Clopper and Pearson: four wins of four leave a chance of losing of up to 1 - 0.05^(1/4).
     assert found.interval[1] == pytest.approx(1 - 0.05**0.25, abs=0.1)
+
+
+def test_the_answer_may_lie_between_the_designs_that_were_searched():
+    problem, rng = cube(2), torch.Generator().manual_seed(0)
+
+    def loss(x):
+        return bowl(x) + 0.003 * torch.randn(x.shape[:-1], generator=rng)
+
+    x = torch.cartesian_prod(*[torch.linspace(0, 1, 6)] * 2)[None]
+    archive = archive_of(x, loss(x))
+    archive.spent = 60 - reserve(problem, archive, 60)
+    drive(Confirmation(problem, archive, 60), loss, 60 - archive.spent)
+    assert bowl(conclude(problem, archive).design) < bowl(x).min() / 10
+
+
+def test_an_algorithms_estimate_of_its_answer_is_not_taken_for_an_outcome():
+    def interval(estimate):
+        archive = history(problem, lambda x: (x[..., 0] * 99).round() % 2, 1, 30)
+        archive.hand_on(archive.x[:, archive.y.argmin()], torch.tensor([estimate]))
+        archive.spent = 56
+        drive(Confirmation(problem, archive, 60), lambda x: torch.zeros(x.shape[:-1]), 4)
+        return conclude(problem, archive).interval
+
+    problem = cube(2)
+    assert interval(-0.2) == pytest.approx((0, 1 - 0.025**0.25))
