@@ -19,6 +19,11 @@ def number(value: float, margin: float = 0) -> str:
     return f"{value:.{max(digits, len(str(int(value))) if abs(value) < 1e9 else 0)}g}"
 
 
+def rough(value: float) -> str:
+    """Two digits, for a forecast."""
+    return number(float(f"{value:.2g}"))
+
+
 def amount(value: float, measure: str) -> str:
     """A count of calls or tokens, or money to the cent, and to two digits if that is finer."""
     if measure != "money":

@@ -8,7 +8,7 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Column
 
-from sparring.formatting import number, printable
+from sparring.formatting import number, printable, rough
 from sparring.pipeline.events import (
     Advised,
     Event,
@@ -132,9 +132,8 @@ def _forecast(record: "RaceRecord", say: Callable[..., None]) -> None:
     if record.no_forecast:
         say(f"There is no forecast of the gain, since {record.no_forecast}.", "yellow")
     elif record.forecast:
-        say("The forecast gain over the best design known, with its 80% band:")
+        beyond = f" beyond the {record.start} spent" if record.start else ""
+        say(f"The forecast gain over the best design known, with its 80% band, by budget{beyond}:")
     for each in record.forecast:
-        gain, low, high = (
-            number(v, each.high - each.low) for v in (each.gain, each.low, each.high)
-        )
+        gain, low, high = map(rough, (each.gain, each.low, each.high))
         say(f"  a budget of {each.budget}: {gain} ({low} to {high})")

@@ -94,6 +94,11 @@ class Findings:
         return self.plan.budget if self.plan.shares else max(self.study.budget, self.spent)
 
     @property
+    def allowed(self) -> int:
+        """The budget as it was before a tolerance cut it short."""
+        return self.plan.stop.budget if self.plan.stop else self.budget
+
+    @property
     def unit(self) -> str:
         return "rounds" if self.study.chain else "evaluations"
 

@@ -2,7 +2,7 @@
 
 import jinja2
 
-from sparring.formatting import amount, number
+from sparring.formatting import amount, number, rough
 
 
 def template(name: str, **constants: object) -> jinja2.Template:
@@ -13,7 +13,12 @@ def template(name: str, **constants: object) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"number": _number, "count": "{:,}".format, "amount": amount}
+    templates.filters |= {
+        "number": _number,
+        "count": "{:,}".format,
+        "amount": amount,
+        "rough": rough,
+    }
     return templates.get_template(name, globals=constants)
 
 

@@ -26,8 +26,8 @@ def _number(value: object) -> float:
     number = int(value) if isinstance(value, numbers.Integral) else float(value)
     if number != 0 and not MIN_REAL <= abs(number) <= MAX_REAL:
         raise ValueError(
-            f"{shown(value)} cannot be used. Write 0, or a finite number whose size is "
-            f"between {MIN_REAL:g} and {MAX_REAL:g}."
+            f"{shown(value)} cannot be used. A number must be finite, and any but 0 must have "
+            f"a size between {MIN_REAL:g} and {MAX_REAL:g}."
         )
     return number
 

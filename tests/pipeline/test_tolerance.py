@@ -2,8 +2,10 @@
 
 import random
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 from sparring import optimize
 from sparring.errors import InputError
@@ -12,6 +14,7 @@ from sparring.pipeline.events import Note
 from sparring.pipeline.evidence import Evidence
 from sparring.pipeline.problems import real_problem
 from sparring.pipeline.real_run import RealRun
+from sparring.pipeline.stages.forecasting import forecast_gains
 from sparring.pipeline.stages.planning import plan_budget
 from sparring.pipeline.stages.stopping import next_look, remaining_gain, warn_if_idle
 from sparring.report.findings import Findings
@@ -20,6 +23,7 @@ from sparring.simulators.protocol import Round
 from sparring.study.reader import load_study, parse_study
 from sparring.study.space.cube import Space
 from sparring.terminal import Terminal
+from tests.algorithms.driving import archive_of
 from tests.command_line import Toy, write_bowl_history
 from tests.drivers import driving
 
@@ -52,6 +56,7 @@ def test_a_run_confirms_and_stops_resumes_the_same_and_goes_on_without_the_toler
     assert answer.confirmed_by >= 3
     assert findings.finished
     assert "within the tolerance" in answer.notes[0]
+    assert f"{answer.spent} of 60 evaluations spent" in render(findings)
     assert answer_of(whole)[0] == answer
     assert len(whole.calls()) == answer.spent
 
@@ -120,3 +125,16 @@ def test_the_forecast_holds_the_gain_on_a_bowl_and_is_shown(tmp_path):
     assert forecast[-1].low < (best["x"] - 1) ** 2 + (best["y"] + 2) ** 2 < forecast[-1].high
     assert any("a budget of 24" in line for line in said)
     assert "How many evaluations are needed?" in render(findings)
+
+
+def test_replicas_that_see_nothing_to_gain_do_not_rule_a_gain_out():
+    run, flat = planned("random"), torch.zeros(12, 1)
+    race = SimpleNamespace(
+        problem=run.problem,
+        members=None,
+        trace=lambda schedule: SimpleNamespace(best=flat, final=flat[:, 0]),
+        mean=lambda gains, members: gains.mean(0),
+    )
+    start = archive_of(torch.rand(1, 9, 1), torch.arange(9.0)[None])
+    for each in forecast_gains(race, run.plan.schedule, start):
+        assert each.gain == 0 < each.high

@@ -47,7 +47,7 @@ def test_a_finished_run_shows_its_evidence(tmp_path):
     assert "7 better" in said["answer"]
     assert "y -5 -5 to 5 at its bound" in said["answer"]
     assert "predicted best (95%)" in said["progress"]
-    assert "The 2 skeletons all agree on 2 of their 4 edges" in said["replicas"]
+    assert "The 2 skeletons have 4 different edges, of which 2 appear in all" in said["replicas"]
     assert "in 2 of 2 in 1 of 2" in said["replicas"]
     assert "ga 35 bo-ei 5 0.800 ± 0.010 chosen" in said["race"]
     assert "ga 40 try ga first 0.600 ± 0.010 rejected" in said["race"]

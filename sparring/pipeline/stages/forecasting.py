@@ -21,6 +21,8 @@ MULTIPLES = (2, 1, 0.5, 0.25)
 """Of the budget. The longest comes first, since a race takes the others from its beginning."""
 LOW, TYPICAL, HIGH = 0.04, 0.4, 1.4
 """The 10%, 50% and 90% points of real gain ÷ forecast gain, rounded from the tuning problems."""
+UNSEEN = 0.25
+"""The band reaches at least this share of the data's tail: replicas that see no gain may err."""
 
 
 def forecast_budgets(problem: Problem, budget: int) -> list[int]:
@@ -47,14 +49,15 @@ def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[Expec
     gains = np.stack([(trace.best[:, 0] - trace.final).numpy() for trace in traces[::-1]])
     means = np.maximum.accumulate(race.mean(gains.T, race.members).clip(min=0))
     promised = np.interp(schedule.budget, budgets[::-1], means)
-    scale = math.sqrt(tail / promised) if promised and (tail := _tail(start)) else 1.0
+    tail = _tail(start)
+    scale = math.sqrt(tail / promised) if promised and tail else 1.0
     losses = np.quantile(gains, 0.1, axis=1)  # Negative, where noise may mislead the final choice.
     return [
         ExpectedGain(
             budget=budget,
             gain=scale * TYPICAL * mean,
             low=scale * min(LOW * mean, loss),
-            high=scale * HIGH * mean,
+            high=max(scale * HIGH * mean, UNSEEN * tail),
         )
         for budget, mean, loss in zip(budgets[::-1], means, losses, strict=True)
     ]
