@@ -72,9 +72,13 @@ class Posterior:
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """As `predict`, and also V, `runs × n × m`, such that the covariance is K − VᵀV."""
         covariance = self.kernel(x, self.x).mT
-        mean = self.kernel.mean(x) + self.constant + (self.alpha[:, None] @ covariance)[:, 0]
-        whitened = self.whitener @ covariance  # (2.25) and (2.26)
-        return mean, self._floor(self.kernel.variance(x) - whitened.square().sum(1)), whitened
+        whitened = self.whitener @ covariance
+        variance = self.kernel.variance(x) - whitened.square().sum(1)  # (2.26)
+        return self._mean(x, covariance), self._floor(variance), whitened
+
+    def mean(self, x: Tensor) -> Tensor:
+        """That of `predict`, for less work."""
+        return self._mean(x, self.kernel(x, self.x).mT)
 
     def fitted(self) -> Tensor:
         """`runs × n`: the mean at each row, NaN where it is ignored."""
@@ -110,6 +114,10 @@ class Posterior:
         weights = self.alpha[:, :, None] * self.alpha[:, None]
         weights.baddbmm_(self.whitener.mT, self.whitener, alpha=-1)
         return self.kernel.pull_back(self.x, weights) / 2 + self.kernel.log_prior()[1]
+
+    def _mean(self, x: Tensor, covariance: Tensor) -> Tensor:
+        """(2.25)."""
+        return self.kernel.mean(x) + self.constant + (self.alpha[:, None] @ covariance)[:, 0]
 
     def _floor(self, variance: Tensor) -> Tensor:
         return variance.clamp_min(10 * torch.finfo(variance.dtype).eps)

@@ -13,7 +13,7 @@ from sparring.schedules.family import Indices
 from sparring.schedules.planner import Attempt, Planner, Proposal, Standings
 from sparring.schedules.race import Race, Score
 from sparring.schedules.schedule import Schedule
-from sparring.schedules.significance import holds, promising
+from sparring.schedules.significance import FIRST_POWER, SECOND_POWER, holds, promising
 from sparring.seeds import derive
 
 TRAINING = 0.6
@@ -84,17 +84,17 @@ class Revision:
             kept = self._opening(baselines, race.members, seed)
             if revise:
                 self._epoch(kept, baselines, race.members, seed)
-        return self._judged([attempt.schedule for attempt in self.attempts])
+        return self._judged([attempt.schedule for attempt in self.attempts], FIRST_POWER)
 
     def second_heat(self, leaders: Sequence[Schedule]) -> Heat:
         """Race the first heat's leaders on these replicas, before any effort goes on revision."""
-        return self._judged([*self.race.enter([self.standing, *leaders])])
+        return self._judged([*self.race.enter([self.standing, *leaders])], SECOND_POWER)
 
-    def _judged(self, schedules: Sequence[Schedule]) -> Heat:
-        race = self.race
+    def _judged(self, schedules: Sequence[Schedule], power: float) -> Heat:
+        race, size = self.race, len(self.race.members)
         leads = {each: race.gain(each, self.standing, race.members) for each in schedules}
         ranked = sorted(leads, key=lambda schedule: -leads[schedule].mean)
-        leaders = [s for s in ranked if promising(leads[s], len(race.members), self.comparisons)]
+        leaders = [s for s in ranked if promising(leads[s], size, self.comparisons, power)]
         singles = [schedule for schedule in ranked if len(schedule.phases) == 1]
         verdict = Verdict(self.standing, ranked[0], leads[ranked[0]], leads[ranked[0]])
         return Heat(verdict, leaders[:CONTENDERS], singles[:CONTENDERS])

@@ -13,7 +13,8 @@ FALSE_WINS = 0.05
 """The most runs in which luck alone may displace the standing schedule, in any of their races."""
 UNSEEN = 26
 """About how many replicas judge a challenger: those for validation, and those for the test."""
-LEAST_POWER = 0.2
+FIRST_POWER, SECOND_POWER = 0.2, 0.5
+"""The chance to hold that a lead needs after each heat. The first measures it only roughly."""
 
 
 def bar(comparisons: int) -> float:
@@ -30,10 +31,10 @@ def holds(validation: Score, test: Score, comparisons: int) -> bool:
     return min(validation.mean, test.mean) > 0 and pooled > needed
 
 
-def promising(lead: Score, replicas: int, comparisons: int) -> bool:
-    """Whether a lead on a few `replicas` would have a fair chance to hold, were it the true one.
+def promising(lead: Score, replicas: int, comparisons: int, power: float = FIRST_POWER) -> bool:
+    """Whether a lead on a few `replicas` would have that chance to hold, were it the true one.
 
     This is a clinical trial's stop for futility, by conditional power.
     """
     error = lead.error * math.sqrt(replicas / UNSEEN)
-    return lead.mean > max((bar(comparisons) + float(ndtri(LEAST_POWER))) * error, REAL_GAIN)
+    return lead.mean > max((bar(comparisons) + float(ndtri(power))) * error, REAL_GAIN)

@@ -83,7 +83,7 @@ class TrustRegionSettings(BOSettings):
     crowd_radius: float = 0.02
 
     def raced(self) -> Self:
-        descent = Search(4, 24, 2, radii=(0.05, 0.015), refinements=16)
+        descent = Search(4, 24, 2, radii=(0.04,), refinements=24)
         return replace(super().raced(), descent=descent)
 
 

@@ -52,7 +52,7 @@ class TrustRegionBO(BayesianOptimisation):
     ) -> Tensor:
         space, settings, turn = self.space, self.settings, len(self.archive) + len(pending)
         box = trust_region(space, anchors[:, :1], settings)
-        lowness = self.filter.penalised(lambda x: -posterior.predict(space.features(x))[0])
+        lowness = self.filter.penalised(lambda x: -posterior.mean(space.features(x)))
         best = maximise(lowness, space, anchors, settings.descent, rng, box)
         if inflation := settings.inflations[turn % len(settings.inflations)]:
             optimum = best[:, :1]

@@ -22,6 +22,6 @@ def model_optimum(problem: Problem, archive: Archive, rng: torch.Generator) -> T
     model = ranking.model
     assert model, "the archive is empty"
     safety = CandidateFilter(space, archive, problem.thorough)
-    lowness = safety.penalised(lambda x: -model.posterior.predict(space.features(x))[0])
+    lowness = safety.penalised(lambda x: -model.posterior.mean(space.features(x)))
     box = trust_region(space, best, SETTINGS)
     return maximise(lowness, space, best, SETTINGS.descent, rng, box)[:, 0]
