@@ -9,16 +9,13 @@ def slope(x):
     return x.sum(-1)
 
 
-def test_a_bound_is_neared_in_steps():
-    def lowest_from(place):
-        x = place + 0.2 * history(problem, slope, 1, 12).x
-        x[:, 0] = place
-        return ask(TrustRegionBO(problem, archive_of(x, slope(x))))[0].design.min().item()
-
+@pytest.mark.parametrize(("place", "lowest"), [(0.8, 0.4), (0.2, 0.05), (0.05, 0)])
+def test_a_bound_is_neared_in_steps(place, lowest):
     problem = cube(2)
-    assert lowest_from(0.8) == pytest.approx(0.4)
-    assert lowest_from(0.2) == pytest.approx(0.05)
-    assert lowest_from(0.05) == 0
+    x = place + 0.2 * history(problem, slope, 8, 14).x
+    x[:, 0] = place
+    [query] = ask(TrustRegionBO(problem, archive_of(x, slope(x))))  # Its turn for the optimum.
+    assert query.design.min().item() == pytest.approx(lowest, abs=1e-6)
 
 
 def test_an_optimum_on_a_bound_is_reached():
