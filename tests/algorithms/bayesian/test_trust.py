@@ -1,7 +1,7 @@
 import pytest
 
 from sparring.algorithms.bayesian.bo import ExpectedImprovementBO
-from sparring.algorithms.bayesian.trust import TrustRegionBO
+from sparring.algorithms.bayesian.trust import TrustRegionBO, trust_region
 from tests.algorithms.driving import archive_of, ask, bowl, cube, drive, history
 
 
@@ -14,8 +14,10 @@ def test_a_bound_is_neared_in_steps(place, lowest):
     problem = cube(2)
     x = place + 0.2 * history(problem, slope, 8, 14).x
     x[:, 0] = place
-    [query] = ask(TrustRegionBO(problem, archive_of(x, slope(x))))  # Its turn for the optimum.
-    assert query.design.min().item() == pytest.approx(lowest, abs=1e-6)
+    box = trust_region(problem.space, x[:, :1], TrustRegionBO.settings)
+    assert box.low.max().item() == pytest.approx(lowest, abs=1e-6)
+    [query] = ask(TrustRegionBO(problem, archive_of(x, slope(x))))
+    assert lowest - 1e-6 <= query.design.min() < place
 
 
 def test_an_optimum_on_a_bound_is_reached():
