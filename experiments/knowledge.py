@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 from harness import cache_folder, in_parallel, keep, parser, show, table
 from knowledge_cases import INVENTED, KNOWN, PROBLEMS, SIMOPT, Knowledge, knowledge_of, mirrored
-from matplotlib.figure import Figure
 from peers import LEAST_REGRET
 from rich.table import Table
 from rivals import optuna_search
@@ -24,7 +23,6 @@ from testbed import BUDGET, HISTORY
 
 from sparring.llm.client import LLM
 from sparring.llm.replies import Reply
-from sparring.report.drawing import ACCENT, MUTED, house_style
 from sparring.schedules.schedule import default_schedule
 from sparring.study.history import Row
 from sparring.study.reader import parse_study
@@ -188,33 +186,6 @@ def tables(result: dict[str, Any]) -> Iterator[Table]:
     yield table(title, ["", *GROUPS], rows)
 
 
-def plot(result: dict[str, Any], path: Path) -> None:
-    """Each arm's regret as a share of that with no knowledge, over all the problems."""
-    labels = {
-        "optuna": "Optuna's GP sampler, given the guess",
-        "none": "sparring, knowing nothing",
-        "wrong": "with a wrong guess and wrong equations",
-        "guess": "with a first guess",
-        "both-20": "with the guess and equations, in 20 evaluations",
-        "both": "with the guess and equations",
-    }
-    rows = result["regrets"].values()
-    shares, errors = zip(
-        *(ratio([(r[arm], r["none"]) for r in rows]) for arm in labels), strict=True
-    )
-    colours = [ACCENT if arm.startswith("both") else "#b5bdc7" for arm in labels]
-    with house_style():
-        figure = Figure((7.5, 2.6), layout="constrained")
-        axes = figure.subplots()
-        bars = axes.barh([*labels.values()], shares, xerr=errors, color=colours, ecolor=MUTED)
-        axes.bar_label(bars, fmt="%.2f", padding=4)
-        axes.set(xlabel="regret after 60 evaluations, relative to no knowledge (lower is better)")
-        axes.invert_yaxis()
-        axes.margins(x=0.1)
-        axes.grid(False, axis="y")
-        figure.savefig(path, dpi=130)
-
-
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--problems", nargs="+", choices=PROBLEMS, default=[*PROBLEMS])
@@ -222,9 +193,6 @@ if __name__ == "__main__":
     options.add_argument("--seeds", type=int, default=10)
     options.add_argument("--processes", type=int, default=2)
     options.add_argument("--planner-url")
-    options.add_argument("--plot", type=Path)
     flags = options.parse_args()
     result = measure(flags.problems, flags.arms, flags.seeds, flags.processes, flags.planner_url)
     show(result, flags.json, tables)
-    if flags.plot:
-        plot(result, flags.plot)
