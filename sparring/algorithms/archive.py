@@ -98,6 +98,13 @@ class Archive:
         """The `Query.start` that goes on from the last result, or afresh if there is none."""
         return len(self.results) - 1 if self.results else None
 
+    @property
+    def evaluated(self) -> Tensor:
+        """`runs × n`: whether a row is an evaluation, and not an algorithm's own estimate."""
+        evaluated = torch.ones_like(self.y, dtype=torch.bool)
+        evaluated[:, self.iterates] = False
+        return evaluated
+
     def __len__(self) -> int:
         return self.y.shape[1]
 

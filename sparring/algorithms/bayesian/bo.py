@@ -102,7 +102,7 @@ class AnalyticBO(BayesianOptimisation):
         the noise crowds its best design with evaluations that teach it nothing.
         """
         incumbents = torch.cat([anchors, *(query.design[:, None] for query in pending)], dim=1)
-        believed, _ = posterior.predict(self.space.features(incumbents))
+        believed = posterior.mean(self.space.features(incumbents))
         return believed.amin(1) - self.settings.noise_margin * posterior.kernel.noise.sqrt()
 
 

@@ -24,6 +24,10 @@ class Box:
     def project(self, space: Space, designs: Tensor) -> Tensor:
         return space.project(designs.clamp(self.low, self.high))
 
+    def uniform(self, space: Space, count: int, rng: torch.Generator) -> Tensor:
+        """`runs × count × d` points, which have yet to be projected."""
+        return self.low.lerp(self.high, space.uniform((len(self.low), count, space.d), rng))
+
 
 def maximise(
     acquisition: Acquisition,
@@ -38,11 +42,10 @@ def maximise(
     def project(designs: Tensor) -> Tensor:
         return box.project(space, designs) if box else space.project(designs)
 
-    shape = len(anchors), search.anywhere
     if box:
-        anywhere = project(box.low.lerp(box.high, space.uniform((*shape, space.d), rng)))
+        anywhere = project(box.uniform(space, search.anywhere, rng))
     else:
-        anywhere = space.sample(shape, rng)
+        anywhere = space.sample((len(anchors), search.anywhere), rng)
     nearby = project(around(anchors, search.nearby, 0.4, space, rng))
     candidates = torch.cat([anywhere, nearby], dim=1)
     values, rows = acquisition(candidates).topk(search.leaders)

@@ -69,7 +69,7 @@ class TrustRegionBO(BayesianOptimisation):
         """`runs × k × d`: the designs of the region that have most to gain over the optimum."""
         space, count = self.space, self.settings.rivals
         near = around(optimum, 4 * count, self.settings.reach, space, rng)
-        far = box.low.lerp(box.high, space.uniform((len(near), count, space.d), rng))
+        far = box.uniform(space, count, rng)
         designs = torch.cat([anchors, box.project(space, torch.cat([near, far], dim=1))], dim=1)
         gain = partial(challenge, posterior, space.features(optimum))
         promise = self.filter.penalised(

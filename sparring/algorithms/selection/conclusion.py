@@ -46,7 +46,7 @@ def conclude(problem: Problem, archive: Archive) -> Conclusion:
     exposures = [shocks.exposure(tail) for tail in counted]
     loss, interval = intervals.with_exposure(estimate, exposures, row)
 
-    seen = finite(archive.y.where(_made(archive), torch.nan)) or finite(archive.y)
+    seen = finite(archive.y.where(archive.evaluated, torch.nan)) or finite(archive.y)
     if len(values := set(seen)) == 2 and fresh and not any(tail.recurs for tail in counted):
         runs = finite(archive.y[0, -len(measurements(archive)) :])
         loss, interval = statistics.mean(runs), intervals.binomial_interval(runs, *sorted(values))
@@ -78,15 +78,8 @@ def _ordinary_runs(
 
 def _lowest(problem: Problem, archive: Archive) -> int:
     """The row of the best evaluation that was really made."""
-    made = eligible(problem.space, archive) & _made(archive)
+    made = eligible(problem.space, archive) & archive.evaluated
     return int(archive.y.masked_fill(~made, torch.inf).argmin())
-
-
-def _made(archive: Archive) -> Tensor:
-    """`1 × n`: whether a row is an evaluation, and not an algorithm's estimate of its answer."""
-    made = torch.ones_like(archive.y, dtype=torch.bool)
-    made[:, archive.iterates] = False
-    return made
 
 
 def _nearest(archive: Archive, design: Tensor) -> int:

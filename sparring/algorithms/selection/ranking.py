@@ -97,8 +97,7 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     warp, seen = gp.scaling, gp.scaling.apply(observed)
     predicted, variance = (each.gather(1, repeats.first) for each in gp.warped().leave_one_out())
     flagged = torch.stack([run.flagged for run in shocks])
-    warped = warp.apply(losses).masked_fill(extreme | flagged, torch.nan)
-    warped[:, archive.iterates] = torch.nan  # An algorithm's estimate is no repeat.
+    warped = warp.apply(losses).masked_fill(extreme | flagged | ~archive.evaluated, torch.nan)
     noise, rough = _split_scatter(gp, repeats, warped)
     scatter = noise.maximum(gp.posterior.kernel.noise[:, None])
     variance = variance + rough * scatter
