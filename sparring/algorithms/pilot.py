@@ -13,13 +13,17 @@ HOLDS = (1, 4, 1, 2, 8, 2)
 
 
 class Pilot(BatchAlgorithm):
-    """Sobol points, until `until` rounds are spent. A chain visits them along a trajectory."""
+    """Sobol points, until `until` rounds are spent. A chain visits them along a trajectory.
+
+    A simulator begins in the middle, which is the best guess at a design when nothing is known.
+    """
 
     def __init__(self, problem: Problem, archive: Archive, until: int, seed: int) -> None:
         super().__init__(problem, archive)
         self.until = until
         points = self.space.sobol(4 * until, seed)
         if not problem.chain:
+            points[0] = self.space.middle()
             points = points.new_tensor([*dict.fromkeys(map(tuple, points.tolist()))])
         self.points = points[:, None].expand(-1, archive.runs, -1)
         self.monitor = DriftMonitor(problem.rounds, archive)

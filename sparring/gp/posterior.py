@@ -104,7 +104,8 @@ class Posterior:
 
     def profile_likelihood(self, y: Tensor) -> Tensor:
         """`runs × k`: the log likelihood of other values `runs × k × n`, each at its best scale."""
-        values, ones = y.nan_to_num() @ self.whitener.mT, self.whitener.sum(2)[:, None]
+        offsets = (y.transpose(0, 1) - self.kernel.mean(self.x)).transpose(0, 1).nan_to_num()
+        values, ones = offsets @ self.whitener.mT, self.whitener.sum(2)[:, None]
         constant = (ones * values).sum(2) / ones.square().sum(2).clamp_min(1e-12)
         misfit = (values - constant[..., None] * ones).square().sum(2).clamp_min(1e-12)
         return -self.y.isfinite().sum(1, keepdim=True) / 2 * misfit.log()

@@ -26,6 +26,8 @@ SPAN = 0.95
 OWN, LEVEL_SD, SCATTER_SD = 0.5, 1.5, 0.7
 SHARED, SHARED_SD = 0.1, 2.0
 FADING, FADING_SD = 1.5, 0.7
+RISE = 2.5
+"""In standard deviations, times √f: how far a bowl rises from the middle of a feature to its end."""
 
 
 @dataclass(frozen=True)
@@ -101,3 +103,14 @@ class TrendKernel(Kernel):
             polynomials.append(twice * polynomials[-1] - polynomials[-2])
         own = torch.stack(polynomials[1:], dim=1)
         return (torch.cat([own, own.sum(2, keepdim=True)], dim=2) * self._amplitudes).flatten(1, 2)
+
+
+class BowlKernel(TrendKernel):
+    """For a loss, which is expected to curve upwards along every input.
+
+    A few rows show slopes but not curvature, and without this they would lead to the corners. The
+    trend's own terms move the bottom of the bowl anywhere, or flatten it, as the rows demand.
+    """
+
+    def mean(self, x: Tensor) -> Tensor:
+        return (2 * x - 1).square().sum(2) * (RISE / math.sqrt(x.shape[2]))

@@ -5,6 +5,7 @@ good ones pass for noise. A logarithm mends that, but harms values that are not 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import torch
@@ -15,7 +16,7 @@ from sparring.gp.kernel import Kernel
 from sparring.gp.posterior import Posterior
 from sparring.gp.scaling import Scaling, standardise, winsorise
 from sparring.gp.subset import choose_rows, take
-from sparring.gp.trend import TrendKernel
+from sparring.gp.trend import BowlKernel, TrendKernel
 
 BENDS = (1e-3, 0.5, 2.0, 8.0)
 """The warps are log(1 + bend · u), where u is 0 at the lowest value and 1 at the median."""
@@ -54,24 +55,34 @@ class Warp(Scaling):
         return self.rate / (self.spread * (1 + (self.rate * (y - self.lowest)).relu()))
 
 
-def fit_warped(x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None = None) -> GP:
+def fit_warped(
+    x: Tensor,
+    y: Tensor,
+    settings: FitSettings,
+    start: Kernel | None = None,
+    kind: type[TrendKernel] = TrendKernel,
+) -> GP:
     """As `fit_gp`, but with a `TrendKernel`, and a `Warp` for its scaling."""
     x, values = usable(x, y)
     rows = choose_rows(x, values, settings.rows)
     chosen, values = take(x, rows), values.gather(1, rows).double()
     values = winsorise(values).masked_fill(standardise(values)[1].isnan(), torch.nan)
     few = choose_rows(chosen, values, settings.tuning_rows)
-    kernel, bend = _tune(take(chosen, few), values.gather(1, few), settings, start)
+    kernel, bend = _tune(take(chosen, few), values.gather(1, few), settings, start, kind)
     warp = Warp.bent(values, bend)
     return GP(Posterior.of(kernel, chosen, warp.apply(values).to(x.dtype)), warp, x, rows, y.dtype)
 
 
+fit_loss = partial(fit_warped, kind=BowlKernel)
+"""The model by which a search seeks the lowest loss."""
+
+
 def _tune(
-    x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None
+    x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None, kind: type[TrendKernel]
 ) -> tuple[Kernel, Tensor]:
     """The kernel and the bend `runs × 1`. Each step of the climb takes the likeliest warp."""
     runs = len(y)
-    starts = [start] if start else [TrendKernel.typical(x, noise) for noise in settings.starts]
+    starts = [start] if start else [kind.typical(x, noise) for noise in settings.starts]
     x, y, bends = x.repeat(len(starts), 1, 1), y.repeat(len(starts), 1), y.new_tensor(BENDS)
     copies = y.repeat_interleave(len(BENDS), dim=0)
     warps = Warp.bent(copies, bends.repeat(len(y))[:, None])
@@ -84,9 +95,9 @@ def _tune(
         choice = (posterior.profile_likelihood(warped) + jacobians).argmax(1, keepdim=True)
         return posterior.given(take(warped, choice)[:, 0]), choice
 
-    kernel: Kernel = TrendKernel(torch.cat([kernel.logs for kernel in starts]))
+    kernel: Kernel = kind(torch.cat([kernel.logs for kernel in starts]))
     kernel = tuned(kernel, lambda each: likeliest(each)[0], settings.steps, warm=bool(start))
     posterior, choice = likeliest(kernel)
     evidence = (posterior.log_evidence() + jacobians.gather(1, choice)[:, 0]).nan_to_num(-torch.inf)
     winner = evidence.view(-1, runs).argmax(0) * runs + torch.arange(runs, device=x.device)
-    return TrendKernel(kernel.logs[winner]), bends[choice[winner]]
+    return kind(kernel.logs[winner]), bends[choice[winner]]

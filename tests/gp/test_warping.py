@@ -2,9 +2,10 @@ import pytest
 import torch
 
 from sparring.gp.fit import QUICK, fit_gp
+from sparring.gp.informed import fit_informed, weights_of
 from sparring.gp.posterior import Posterior
-from sparring.gp.trend import TrendKernel
-from sparring.gp.warping import Warp, fit_warped
+from sparring.gp.trend import BowlKernel, TrendKernel
+from sparring.gp.warping import Warp, fit_loss, fit_warped
 
 
 def points(*shape, seed=0):
@@ -45,6 +46,48 @@ def test_the_trend_learns_a_sum_of_like_effects_from_few_rows():
     assert trend < 0.2 * plain
 
 
+def lowest_point(gp, designs):
+    return designs[range(len(designs)), gp.predict(designs)[0].argmin(1)]
+
+
+def test_a_few_rows_of_a_loss_do_not_lead_to_the_corners():
+    bottoms, x = 0.15 + 0.7 * points(24, 1, 5, seed=2), points(24, 8, 5)
+    y, designs = (x - bottoms).square().sum(-1), points(24, 2000, 5, seed=1)
+    flat, bowl = (
+        (lowest_point(fit(x, y, QUICK), designs) - bottoms[:, 0]).square().sum(-1).mean()
+        for fit in (fit_warped, fit_loss)
+    )
+    assert bowl < 0.6 * flat
+
+
+def test_the_rows_overrule_the_bowl_where_a_loss_curves_downwards():
+    x = points(8, 20, 2)
+    y = -(x - 0.4).square().sum(-1) + 0.01 * noise(8, 20)
+    found = lowest_point(fit_loss(x, y, QUICK), points(8, 2000, 2, seed=1))
+    assert (found.median(0).values > 0.95).all()
+
+
+def test_other_values_are_as_likely_as_their_offsets_from_the_prior_mean():
+    x, y = points(2, 9, 3), noise(2, 4, 9)
+    logs = TrendKernel.typical(x).logs
+    bowl, flat = (Posterior.of(kind(logs), x, y[:, 0]) for kind in (BowlKernel, TrendKernel))
+    raised = y + BowlKernel(logs).mean(x)[:, None]
+    assert torch.allclose(bowl.profile_likelihood(raised), flat.profile_likelihood(y))
+
+
+def test_a_run_that_a_formula_does_not_help_keeps_the_plain_model_of_its_loss():
+    def formula(x):
+        return (9 * x).sin().sum(-1)[:, None]
+
+    formula.optimism = torch.zeros(2, 30)
+    x, unseen = points(2, 30, 4), points(2, 10, 4, seed=1)
+    y = torch.stack([formula(x)[0, 0], (x[1] - 0.3).square().sum(-1)]) + 0.02 * noise(2, 30)
+    informed = fit_informed([formula], x, y, QUICK, kind=BowlKernel)
+    assert weights_of(informed, 1)[:, 0].bool().tolist() == [True, False]
+    plain = fit_loss(x, y, QUICK)
+    assert torch.allclose(informed.predict(unseen)[0][1], plain.predict(unseen)[0][1])
+
+
 def test_a_warp_is_undone_below_the_lowest_value_too():
     warp = Warp.bent(points(1, 20).exp(), torch.tensor([[8.0]]))
     y = torch.linspace(-3, 9, 13, dtype=torch.float64)[None]
@@ -70,8 +113,9 @@ def test_an_offset_near_1e12_and_an_accident_change_nothing():
     assert (mean - 1e12 - unseen.square().sum(-1)).abs().max() < 0.05
 
 
+@pytest.mark.parametrize("fit", [fit_warped, fit_loss])
 @pytest.mark.parametrize("values", [[], [torch.nan] * 3, [7.0], [7.0] * 5])
-def test_a_fit_to_next_to_nothing_is_finite(values):
+def test_a_fit_to_next_to_nothing_is_finite(values, fit):
     y = torch.tensor([values], dtype=torch.float64)
-    beliefs = fit_warped(points(1, len(values), 2), y, QUICK).predict(points(1, 4, 2))
+    beliefs = fit(points(1, len(values), 2), y, QUICK).predict(points(1, 4, 2))
     assert torch.cat(beliefs).isfinite().all()

@@ -43,6 +43,14 @@ def test_with_no_history_a_pilot_is_bought_from_the_budget(capsys):
     assert math.dist(result.design.values(), (1, -2)) < 0.7
 
 
+@pytest.mark.parametrize("schedule", [None, "bo-trust"])
+def test_with_no_history_the_first_design_is_the_middle_of_every_range(schedule):
+    simulate = Logged(lambda design, seed: design["x"] * design["rate"])
+    inputs = {"x": {"low": 2, "high": 6}, "rate": {"low": 0.01, "high": 100, "log": True}}
+    sparring.optimize(simulate, inputs, budget=4, schedule=schedule)
+    assert simulate.calls[0][0] == pytest.approx({"x": 4, "rate": 1})
+
+
 def test_a_budget_too_small_for_replicas_runs_the_default_schedule(capsys):
     assert sparring.optimize(bowl, BOX, budget=8).spent == 8
     assert "the default schedule runs" in capsys.readouterr().err

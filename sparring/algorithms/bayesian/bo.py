@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.bayesian.maximise import maximise
-from sparring.algorithms.bayesian.settings import BOSettings
+from sparring.algorithms.bayesian.settings import AnalyticSettings, BOSettings
 from sparring.algorithms.pooling import Pooling
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.surrogate import Surrogate
@@ -25,7 +25,7 @@ from sparring.gp.subset import take
 
 
 class BayesianOptimisation(BatchAlgorithm):
-    """A random initial design, then the maximiser of an acquisition function at each step."""
+    """The middle and some random designs, then the maximiser of an acquisition at each step."""
 
     settings = BOSettings()
 
@@ -44,6 +44,8 @@ class BayesianOptimisation(BatchAlgorithm):
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if repeat := self.pooling.recheck(pending):
             return [repeat]
+        if not len(self.archive) and not pending:
+            return [Query(self.space.middle(self.archive.runs))]
         known = self.archive.y.isfinite().sum(1)
         initial = min(2 * self.space.d + 2, self.settings.initial_designs)
         starting = (known < 3) | (known + len(pending) < initial)
@@ -82,6 +84,8 @@ class BayesianOptimisation(BatchAlgorithm):
 
 class AnalyticBO(BayesianOptimisation):
     """It maximises one of BoTorch's analytic acquisitions over the whole space."""
+
+    settings: AnalyticSettings = AnalyticSettings()
 
     @abstractmethod
     def criterion(self, posterior: Posterior, best_f: Tensor) -> AnalyticAcquisitionFunction:

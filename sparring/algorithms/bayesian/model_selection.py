@@ -9,7 +9,7 @@ from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
 from sparring.gp.network import Dataset, FunctionNetwork, Structure
 from sparring.gp.subset import choose_rows, take
-from sparring.gp.warping import fit_warped
+from sparring.gp.warping import fit_loss
 
 
 class ModelSelection:
@@ -58,7 +58,7 @@ class ModelSelection:
 
     def _best(self, structures: list[Structure], rows: Dataset) -> FunctionNetwork | None:
         """Errors are on the baseline's own scale, on which a few huge losses cannot decide."""
-        baseline = fit_warped(rows.x, rows.y, self._problem.fit_settings)
+        baseline = fit_loss(rows.x, rows.y, self._problem.fit_settings)
         clip, margin = self._settings.clip, self._settings.margin
         observed = baseline.scaling.apply(rows.y).clamp(-clip, clip)
 

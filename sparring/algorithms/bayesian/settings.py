@@ -47,12 +47,6 @@ class BOSettings:
     anchors: int = 4
     """How many of the best designs the search looks around."""
     remembered_failures: int = 64
-    noise_margin: float = 1.0
-    """A gain counts from this many standard deviations of the noise."""
-    beta: float = 4.0
-    """For bo-ucb: the bound lies √β standard deviations from the mean."""
-    least_gain: float = 0.01
-    """For bo-pi: without it, the surest step on a noiseless system is a vanishing one."""
     search: Search = Search(1024, 1024, 12, radii=(0.3, 0.1), refinements=240, gradient_steps=20)
 
     def raced(self) -> Self:
@@ -60,7 +54,18 @@ class BOSettings:
 
 
 @dataclass(frozen=True)
+class AnalyticSettings(BOSettings):
+    noise_margin: float = 1.0
+    """A gain counts from this many standard deviations of the noise."""
+    beta: float = 4.0
+    """For bo-ucb: the bound lies √β standard deviations from the mean."""
+    least_gain: float = 0.01
+    """For bo-pi: without it, the surest step on a noiseless system is a vanishing one."""
+
+
+@dataclass(frozen=True)
 class TrustRegionSettings(BOSettings):
+    initial_designs: int = 6
     search: Search = Search(96, 160, 4, radii=(0.15, 0.06, 0.02), refinements=40)
     """Climbing the acquisition to its very top costs more, and found no better designs."""
     descent: Search = Search(16, 96, 3, radii=(0.1, 0.04, 0.015, 0.005), refinements=48)

@@ -19,7 +19,7 @@ from sparring.algorithms.surrogate import Surrogate
 from sparring.gp.lookahead import KnowledgeGradient, challenge
 from sparring.gp.posterior import Posterior
 from sparring.gp.subset import take
-from sparring.gp.warping import fit_warped
+from sparring.gp.warping import fit_loss
 from sparring.study.space.cube import Space
 
 
@@ -45,7 +45,7 @@ class TrustRegionBO(BayesianOptimisation):
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
-        self._surrogate = Surrogate(self.space, problem.thorough, fit_warped)
+        self._surrogate = Surrogate(self.space, problem.thorough, fit_loss)
 
     def propose(
         self, posterior: Posterior, anchors: Tensor, rng: torch.Generator, pending: Sequence[Query]

@@ -66,7 +66,7 @@ def starting_design(problem: Problem, archive: Archive) -> Tensor:
     unsettled = DriftMonitor(problem.rounds, archive).unsettled
     if archive.results and not unsettled and Memory.of(archive).rounds <= FORGETFUL:
         return space.project(best_design(archive.results))
-    return space.project(archive.x.new_full((archive.runs, space.d), 0.5))
+    return space.middle(archive.runs)
 
 
 def best_design(results: Sequence[QueryResult]) -> Tensor:

@@ -21,6 +21,8 @@ from sparring.schedules.schedule import Schedule, default_schedule
 
 PILOT_ROUNDS = 250, 600
 """A chain's pilot is a tenth of its budget, within these. A shorter one misjudges its memory."""
+LEAST_PILOT = LEAST_EVALUATIONS + 1
+"""Enough for replicas though one fails. Beyond that, the search puts a small budget to more use."""
 LEAST_LEFT = 12
 """With fewer evaluations left, a new schedule could change too little to be worth a race."""
 
@@ -33,7 +35,8 @@ def plan_pilot(run: RealRun, listen: Listener = ignore) -> Plan:
     if study.chain:
         wanted = min(max(study.budget // 10, PILOT_ROUNDS[0]), PILOT_ROUNDS[1])
     else:
-        wanted = max(10, 2 * evidence.space.d) - evidence.evaluations
+        enough = min(study.budget // 10, 2 * evidence.space.d)
+        wanted = max(enough, LEAST_PILOT) - evidence.evaluations
     if not (size := min(wanted, study.budget // 4)):
         return run.plan
     if run.problem.formulas and not study.chain and size + evidence.evaluations < LEAST_EVALUATIONS:

@@ -192,6 +192,8 @@ def _entrants(study: Study, problem: Problem, among: Collection[str] | None) -> 
         # With no skeleton to speak of, and no formula, these are slower forms of bo-trust.
         and (name != "bo-graph" or study.internals or problem.llm)
         and (name != "bo-replica" or problem.formulas)
+        # bo-ei stands for these, which share its model, unless someone has chosen the entrants.
+        and (name not in ("bo-ucb", "bo-pi") or name in study.race.include or among or problem.llm)
     ]
 
 

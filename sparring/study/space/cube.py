@@ -162,6 +162,11 @@ class Space:
         draws = self.uniform((math.prod(shape), self.d + 1), rng)
         return self._walked(draws[:, 1:], draws[:, 0]).reshape(*shape, self.d)
 
+    def middle(self, *shape: int) -> Tensor:
+        """*shape × d copies of the feasible design that is nearest the centre."""
+        centre = torch.full((*shape, self.d), 0.5, device=self.device, dtype=self.dtype)
+        return self.project(centre)
+
     def sobol(self, n: int, seed: int) -> Tensor:
         """n × d feasible points that fill the space. A larger n only adds to them."""
         engine = SobolEngine(self.d + bool(self._region), scramble=True, seed=seed)

@@ -10,12 +10,13 @@ from sparring.journal.plan import Plan
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.problems import raced_problem
 from sparring.pipeline.real_run import RealRun
+from sparring.pipeline.stages.planning import plan_pilot
 from sparring.pipeline.stages.racing import Terms, draw_family, race_schedules
 from sparring.schedules.preferences import fit_weights
 from sparring.schedules.race import Race
 from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
-from sparring.study.reader import load_study
+from sparring.study.reader import load_study, parse_study
 from sparring.terminal import Terminal
 from tests.command_line import Toy, write_bowl_history
 from tests.drivers import driving
@@ -40,6 +41,21 @@ def test_a_short_last_phase_still_runs_before_the_confirmation():
     assert str(plan.remainder(60)) == "bo-ei:30,ga:10"
     plan = plan.cut(phase=0, spent=60).extend(Schedule.of([("pso", 1)], 40), reserve=13)
     assert str(plan.schedule) == "bo-ei:60,pso:40"
+
+
+@pytest.mark.parametrize(("budget", "pilot"), [(20, 5), (60, 9), (150, 15), (1000, 24)])
+def test_a_pilot_grows_with_the_budget_up_to_two_designs_for_each_input(budget, pilot):
+    inputs = {f"x{at}": {"low": 0, "high": 1} for at in range(12)}
+    study = parse_study({"budget": budget, "objective": {"name": "cost"}, "inputs": inputs})
+    with driving(study) as driver:
+        assert plan_pilot(driver.real_run()) == Plan.pilot(pilot)
+
+
+def test_bo_ei_races_for_its_variants_unless_the_study_includes_one(tmp_path):
+    write_bowl_history(tmp_path, 20)
+    race = night(Toy(tmp_path, budget=4, top=HISTORY, tables='[race]\ninclude = ["bo-pi"]'))
+    singles = {each.phases[0][0] for each in race.schedules}
+    assert singles & {"bo-ei", "bo-ucb", "bo-pi"} == {"bo-ei", "bo-pi"}
 
 
 def test_a_run_that_leaves_its_band_is_planned_again_and_resumes_the_same(tmp_path):
