@@ -27,7 +27,7 @@ OWN, LEVEL_SD, SCATTER_SD = 0.5, 1.5, 0.7
 SHARED, SHARED_SD = 0.1, 2.0
 FADING, FADING_SD = 1.5, 0.7
 RISE = 2.5
-"""In standard deviations, times √f: how far a bowl rises from the middle of a feature to its end."""
+"""In standard deviations times √f: how far the bowl rises from a feature's middle to its end."""
 
 
 @dataclass(frozen=True)
