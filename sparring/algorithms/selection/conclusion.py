@@ -72,7 +72,11 @@ def _ordinary_runs(
         return design, _unconfirmed(problem, calm, design, fresh), 0
     before = replace(calm, x=calm.x[:, :searched], y=calm.y[:, :searched])
     ties = intervals.hidden_by_ties(fresh, finite(calm.y))
-    estimate = intervals.guarded_mean(fresh, max(rank(problem, before).noise.item(), ties))
+    # A model of few rows can take noise for signal. The runs that chose the design show it too.
+    chose = ((archive.x == design).all(2) & archive.evaluated)[:, :searched]
+    scatter = statistics.stdev([*finite(before.y[chose]), *fresh])
+    noise = max(rank(problem, before).noise.item(), ties, scatter)
+    estimate = intervals.guarded_mean(fresh, noise)
     return design, estimate, sum(result.cost for result in succeeded)
 
 

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 import torch
 
+from sparring.algorithms.archive import Query
 from sparring.algorithms.selection.conclusion import conclude
 from sparring.algorithms.selection.confirmation import Confirmation, reserve
 from sparring.algorithms.selection.intervals import guarded_mean
 from sparring.simulators.steady_state import independent_mean
-from tests.algorithms.driving import archive_of, bowl, cube, drive, history
+from tests.algorithms.driving import archive_of, bowl, cube, drive, history, tell
 
 NOISES = {
     "normal": lambda rng, shape: rng.normal(size=shape),
@@ -27,6 +28,16 @@ def test_four_fresh_runs_cover_the_mean_whatever_the_noise(kind):
 def test_roughness_that_passed_for_noise_does_not_swamp_the_interval():
     fresh = [1.001, 0.999, 1.002, 0.998]
     assert guarded_mean(fresh, noise=5).margin < 10 * independent_mean(fresh).margin
+
+
+def test_fresh_runs_that_agree_by_chance_do_not_hide_the_winners_earlier_scatter():
+    problem, draws = cube(2), iter([-0.005, 0.010, 0.012, 0.011])
+    archive = history(problem, bowl, 1, 18)
+    winner, confirmation = archive.x.new_full((1, 2), 0.3), Confirmation(problem, archive, 4)
+    for purpose in ("select", "estimate", "estimate", "estimate"):
+        tell(confirmation, [Query(winner, purpose=purpose)], lambda x: bowl(x) + next(draws))
+    found = conclude(problem, archive)
+    assert found.interval[0] < 0 < found.loss
 
 
 def test_more_noise_keeps_more_back():
