@@ -2,7 +2,8 @@
 
 Each problem of `peers.py` gets one whole run with no knowledge and no tolerance. Up to its stop, a
 run with a tolerance makes the same evaluations, so it is replayed from them, and only its
-confirmation is run anew. The tolerance is 5% of the gap between the median design and the best.
+confirmation is run anew. The tolerance is 5% of the gap between the median design and the best. To
+check the forecast for twice the budget, the finished run is given that budget and goes on.
 """
 
 import json
@@ -22,13 +23,15 @@ from testbed import BUDGET, Case
 from sparring.algorithms.selection.recommendation import recommend
 from sparring.journal.plan import PLAN, Plan
 from sparring.journal.records import RaceRecord
-from sparring.pipeline.events import Evaluated, Event, Progress
+from sparring.pipeline.events import Evaluated, Event, Progress, ignore
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages import stopping
 from sparring.pipeline.stages.answering import conclude_run
 from sparring.simulators.protocol import Round
 
 TOLERANCE = 0.05
+PARTS = "quarter", "half", "whole", "double"
+"""Of the budget, in the forecast's order."""
 
 Run = dict[str, Any]
 
@@ -72,6 +75,10 @@ def one_run(problem: str, rows: int, seed: int) -> None:
         answer = driver.run()
         seconds["whole"] = time.process_time() - started
         whole, races = driver.real_run(), driver.journal.records(RaceRecord)
+        answers = {"whole": answer}
+        if races[0].forecast:
+            study = driver.study.model_copy(update={"budget": 2 * BUDGET})
+            answers["double"] = replace(driver, study=study, listen=ignore).optimize()
 
     def believed_best(spent: int) -> float:
         run = replayed(whole, spent, whole.plan)
@@ -79,9 +86,12 @@ def one_run(problem: str, rows: int, seed: int) -> None:
 
     sign, race, value = case.study.objective.sign, races[0], case.true_value(answer.design)
     held, opening = {}, race.forecast and believed_best(race.start)
-    for share, each in zip(("quarter", "half", "whole"), race.forecast, strict=False):
-        reached = value if share == "whole" else believed_best(race.start + each.budget)
-        held[share] = each.low <= sign * (opening - reached) <= each.high
+    for part, each in zip(PARTS, race.forecast, strict=False):
+        if part in answers:
+            reached = case.true_value(answers[part].design)
+        else:
+            reached = believed_best(race.start + each.budget)
+        held[part] = each.low <= sign * (opening - reached) <= each.high
     stopped = with_tolerance(case, whole, plans)
     early = conclude_run(stopped) if stopped else answer
     early_value = value if early.design == answer.design else case.true_value(early.design)
@@ -120,7 +130,7 @@ def summary(runs: Sequence[Run]) -> dict[str, Any]:
         "runs with a forecast": share([bool(run["held"]) for run in runs]),
         **{
             f"band held, {part} budget": share([r["held"][part] for r in runs if r["held"]])
-            for part in ("quarter", "half", "whole")
+            for part in PARTS
         },
         "budget saved by the tolerance": fmean(run["saved"] for run in runs),
         "answers within it": share([run["lost"] <= TOLERANCE for run in runs]),

@@ -114,7 +114,7 @@ def test_a_study_that_it_cannot_serve_is_told_so(schedule, keys, reason):
 
 def test_the_forecast_holds_the_gain_on_a_bowl_and_is_shown(tmp_path):
     toy, said = Toy(tmp_path, budget=12, top='history = "history.csv"'), []
-    write_bowl_history(tmp_path, 10)
+    write_bowl_history(tmp_path, 20)
     with driving(load_study(toy.study), listen=Terminal(lambda *a: said.append(a[0]))) as driver:
         driver.replicas()
         forecast = driver.schedule().forecast
@@ -125,6 +125,16 @@ def test_the_forecast_holds_the_gain_on_a_bowl_and_is_shown(tmp_path):
     assert forecast[-1].low < (best["x"] - 1) ** 2 + (best["y"] + 2) ** 2 < forecast[-1].high
     assert any("a budget of 24" in line for line in said)
     assert "How many evaluations are needed?" in render(findings)
+
+
+def test_a_pilots_few_rows_give_no_forecast_however_well_they_fit(tmp_path):
+    toy = Toy(tmp_path, budget=3, top='history = "history.csv"')
+    write_bowl_history(tmp_path, 12)
+    with driving(load_study(toy.study)) as driver:
+        assert driver.replicas().r2 > 0.5
+        race = driver.schedule()
+    assert not race.forecast
+    assert "12 evaluations" in race.no_forecast
 
 
 def test_replicas_that_see_nothing_to_gain_do_not_rule_a_gain_out():

@@ -23,6 +23,8 @@ LOW, TYPICAL, HIGH = 0.04, 0.4, 1.4
 """The 10%, 50% and 90% points of real gain ÷ forecast gain, rounded from the tuning problems."""
 UNSEEN = 0.25
 """The band reaches at least this share of the data's tail: replicas that see no gain may err."""
+LEAST_ROWS = 20
+"""Fewer can be fitted well and still hide most of the gain: the band then misses half the time."""
 
 
 def forecast_budgets(problem: Problem, budget: int) -> list[int]:
@@ -32,13 +34,19 @@ def forecast_budgets(problem: Problem, budget: int) -> list[int]:
     return [each for each in budgets if problem.rounds <= each <= longest]
 
 
-def why_no_forecast(problem: Problem, budget: int, doubt: str | None) -> str | None:
+def why_no_forecast(problem: Problem, budget: int, rows: int, doubt: str | None) -> str | None:
+    """`rows` are those that the replicas were fitted to."""
     if problem.goals:
         return "a gain is forecast only for one objective, with no limit on an outcome"
     if problem.shortlist:
         return "a race does not show what surrogate agents would learn from more rounds"
     if not doubt and not forecast_budgets(problem, budget):
         return "a race cannot run this budget, or a quarter of it, round for round"
+    if rows < LEAST_ROWS:
+        return (
+            f"the replicas have seen {rows} evaluations, and a forecast needs {LEAST_ROWS}. "
+            "With that many, run `sparring replicas` and `sparring schedule` again"
+        )
     return doubt and f"the fit is too poor to tell: {doubt}"
 
 

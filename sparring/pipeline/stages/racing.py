@@ -134,7 +134,8 @@ def race_schedules(
             update(done, f"{attempt.schedule} scored {attempt.score.mean:.3f}")
 
         [first] = races(HEAT_REPLICAS, derive(seed, "heat"))
-        no_forecast = why_no_forecast(problem, budget, unsure) if terms.forecast else None
+        rows = len(ensemble.held_out[0])
+        no_forecast = why_no_forecast(problem, budget, rows, unsure) if terms.forecast else None
         # The standing schedule most often wins, and the heat takes its runs from these.
         forecasting = terms.forecast and not no_forecast
         forecast = forecast_gains(first, incumbent, archive) if forecasting else []
