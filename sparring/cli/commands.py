@@ -4,7 +4,7 @@ import json
 import shlex
 import sys
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -82,7 +82,9 @@ def schedule(flags: Flags) -> Outcome:
     """Stage 2: race schedules on the replicas. It spends nothing."""
     from sparring.verbs import running
 
-    record = running.schedule(flags.job())
+    record = running.schedule(job := flags.job())
+    if record.start >= job.study.budget:  # It is all spent, so the race was for as much again.
+        flags = replace(flags, budget=record.start + record.budget)
     _next("optimize", flags)
     forecast = [each.model_dump() for each in record.forecast]
     return Outcome(

@@ -50,8 +50,9 @@ class Driver(Preparation):
                     self.schedule()
                 self.listen(Committed(milestone=True))
             else:
-                few = "There are too few data for replicas, so the default schedule runs."
-                self.listen(Note(few, warning=True))
+                few = f"Replicas need {fitting.LEAST_EVALUATIONS} successful evaluations"
+                few += f" or {fitting.LEAST_ROUNDS} rounds" if self.study.chain else ""
+                self.listen(Note(f"{few}, so the default schedule runs.", warning=True))
                 self.consult(run.evidence)
             run = self.real_run()
         return self._optimize(run, schedule)

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -72,6 +73,14 @@ def test_the_result_is_near_the_optimum_and_within_budget(staged):
     assert bowl(result["design"]) < 0.6
     assert result["interval"][0] < result["estimate"] < result["interval"][1]
     assert result["spent"] == len(toy.calls()) == 16
+
+
+def test_a_race_after_the_budget_is_spent_suggests_a_larger_one(staged, tmp_path):
+    toy, said, _ = staged
+    assert "--budget" not in said
+    out = shutil.copytree(toy.out, tmp_path / "copy")
+    sparring("replicas", toy.study, "--out", out)
+    assert sparring("schedule", toy.study, "--out", out).stderr.rstrip().endswith("--budget 32")
 
 
 def test_running_again_pays_for_nothing_and_tracks_nothing_twice(staged):
