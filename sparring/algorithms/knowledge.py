@@ -8,7 +8,6 @@ from sparring.algorithms.protocol import Problem
 from sparring.gp.fit import GP, FitSettings
 from sparring.gp.informed import fit_informed
 from sparring.gp.kernel import Kernel
-from sparring.gp.trend import BowlKernel
 from sparring.replicas.approximations.calibration import Calibration, calibrate
 
 
@@ -22,7 +21,7 @@ class Knowledge:
 
     def fit(self, x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None = None) -> GP:
         """To the features and losses of the archive's rows."""
-        return fit_informed(self._calibrated(x, y), x, y, settings, start, BowlKernel)
+        return fit_informed(self._calibrated(x, y), x, y, settings, start)
 
     def _calibrated(self, x: Tensor, y: Tensor) -> list[Calibration]:
         rows = y.shape[1] - (y.shape[1] % REFIT_EVERY if self._problem.thorough else 0)

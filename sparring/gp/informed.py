@@ -56,11 +56,9 @@ class InformedKernel(TrendKernel):
     """From `runs × n × f` to `runs × (1 + t) × n`: the mean, and terms whose weights are normal."""
     weights: Tensor
     """`runs × predictors`."""
-    plain: Kernel
-    """Its mean serves the runs in which no predictor has a weight."""
 
     def mean(self, x: Tensor) -> Tensor:
-        return self._prior(x)[:, 0].where(self.weights.any(1, keepdim=True), self.plain.mean(x))
+        return self._prior(x)[:, 0]
 
     def _expand(self, x: Tensor) -> Tensor:
         return torch.cat([super()._expand(x), self._prior(x)[:, 1:]], dim=1)
@@ -81,15 +79,14 @@ def fit_informed(
     y: Tensor,
     settings: FitSettings,
     start: Kernel | None = None,
-    kind: type[TrendKernel] = TrendKernel,
 ) -> GP:
     """As `fit_warped`, which it is when no predictor earns a weight."""
     start = start and TrendKernel(start.logs)
     if predictors:
-        plain = fit_warped(x, y, replace(QUICK, rows=settings.rows), kind=kind)
+        plain = fit_warped(x, y, replace(QUICK, rows=settings.rows))
         if informed := _inform(plain, predictors, settings, start):
             return informed
-    return fit_warped(x, y, settings, start, kind)
+    return fit_warped(x, y, settings, start)
 
 
 def weights_of(gp: GP, count: int) -> Tensor:
@@ -130,9 +127,8 @@ def _inform(
         return None
 
     prior, spread = _Prior(predictors, weights * earned, levels), spread.where(earned, 1)
-    fallback = plain.posterior.kernel
-    logs = tuned.logs.where(earned, fallback.logs)
-    kernel = InformedKernel(logs, lambda x: prior(x) / spread[..., None], prior.weights, fallback)
+    logs = tuned.logs.where(earned, plain.posterior.kernel.logs)
+    kernel = InformedKernel(logs, lambda x: prior(x) / spread[..., None], prior.weights)
     scaling = replace(plain.scaling, spread=plain.scaling.spread * spread)
     posterior = Posterior.of(kernel, x, (y / spread).to(x.dtype))
     return replace(plain, posterior=posterior, scaling=scaling)

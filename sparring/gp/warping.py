@@ -74,7 +74,7 @@ def fit_warped(
 
 
 fit_loss = partial(fit_warped, kind=BowlKernel)
-"""The model by which a search seeks the lowest loss."""
+"""For a search. Not for choosing an answer, which among few rows would go to the most central."""
 
 
 def _tune(

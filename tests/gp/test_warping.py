@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from sparring.gp.fit import QUICK, fit_gp
-from sparring.gp.informed import fit_informed, weights_of
 from sparring.gp.posterior import Posterior
 from sparring.gp.trend import BowlKernel, TrendKernel
 from sparring.gp.warping import Warp, fit_loss, fit_warped
@@ -73,19 +72,6 @@ def test_other_values_are_as_likely_as_their_offsets_from_the_prior_mean():
     bowl, flat = (Posterior.of(kind(logs), x, y[:, 0]) for kind in (BowlKernel, TrendKernel))
     raised = y + BowlKernel(logs).mean(x)[:, None]
     assert torch.allclose(bowl.profile_likelihood(raised), flat.profile_likelihood(y))
-
-
-def test_a_run_that_a_formula_does_not_help_keeps_the_plain_model_of_its_loss():
-    def formula(x):
-        return (9 * x).sin().sum(-1)[:, None]
-
-    formula.optimism = torch.zeros(2, 30)
-    x, unseen = points(2, 30, 4), points(2, 10, 4, seed=1)
-    y = torch.stack([formula(x)[0, 0], (x[1] - 0.3).square().sum(-1)]) + 0.02 * noise(2, 30)
-    informed = fit_informed([formula], x, y, QUICK, kind=BowlKernel)
-    assert weights_of(informed, 1)[:, 0].bool().tolist() == [True, False]
-    plain = fit_loss(x, y, QUICK)
-    assert torch.allclose(informed.predict(unseen)[0][1], plain.predict(unseen)[0][1])
 
 
 def test_a_warp_is_undone_below_the_lowest_value_too():

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from sparring.gp.fit import FitSettings
 from sparring.gp.informed import fit_informed, weights_of
-from sparring.gp.trend import BowlKernel
 from sparring.replicas.approximations.calibration import Calibration, calibrate
 from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.em.validation import FOLDS, assign_folds
@@ -51,8 +50,7 @@ def assess(formulas: Sequence[Formula], space: Space, data: Observations) -> lis
     if not formulas:
         return []
     fits, predictions = zip(*(cross_validate(each, space, data) for each in formulas), strict=True)
-    features = space.features(data.x)[None]
-    gp = fit_informed(fits, features, data.y[None], FitSettings(), kind=BowlKernel)
+    gp = fit_informed(fits, space.features(data.x)[None], data.y[None], FitSettings())
     succeeded = data.y.isfinite()
     best = data.y.argsort()[: -(-int(succeeded.sum()) // 3)]
     return [
