@@ -50,9 +50,8 @@ class Driver(Preparation):
                     self.schedule()
                 self.listen(Committed(milestone=True))
             else:
-                few = f"Replicas need {fitting.LEAST_EVALUATIONS} successful evaluations"
-                few += f" or {fitting.LEAST_ROUNDS} rounds" if self.study.chain else ""
-                self.listen(Note(f"{few}, so the default schedule runs.", warning=True))
+                few = f"{fitting.requirement(run.evidence)}, so the default schedule runs."
+                self.listen(Note(few, warning=True))
                 self.consult(run.evidence)
             run = self.real_run()
         return self._optimize(run, schedule)

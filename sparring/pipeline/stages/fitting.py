@@ -28,13 +28,17 @@ def can_fit(evidence: Evidence) -> bool:
     return evidence.evaluations >= LEAST_EVALUATIONS or evidence.rounds >= LEAST_ROUNDS
 
 
+def requirement(evidence: Evidence) -> str:
+    """What `can_fit` asks, in words."""
+    chain = f", or {LEAST_ROUNDS} rounds" if evidence.study.chain else ""
+    return f"Replicas need {LEAST_EVALUATIONS} successful evaluations{chain}"
+
+
 def check_evidence(evidence: Evidence) -> None:
     if not can_fit(evidence):
-        chain = f", or {LEAST_ROUNDS} rounds" if evidence.study.chain else ""
         raise InputError(
-            f"Replicas need {LEAST_EVALUATIONS} successful evaluations{chain}, and there are "
-            f"{evidence.evaluations}. Add rows to the history, or use `sparring run`, "
-            "which first buys a pilot from the budget."
+            f"{requirement(evidence)}, and there are {evidence.evaluations}. Add rows to the "
+            "history, or use `sparring run`, which first buys a pilot from the budget."
         )
 
 
