@@ -13,7 +13,7 @@ from experiments.harness.statistics import count, covers
 from experiments.problems.instances import HALVES
 from experiments.problems.problem import Design, Search
 from sparring import optimize
-from sparring.algorithms.selection.recommendation import recommend
+from sparring.answer.recommendation import recommend
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.real_run import RealRun
 from sparring.study.history import Row

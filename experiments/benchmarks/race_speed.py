@@ -19,12 +19,12 @@ from experiments.harness.documents import table
 from experiments.harness.series import Result, grid
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
+from sparring.models.observations import Observations
 from sparring.schedules.family import Family
 from sparring.schedules.race import Race
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 
 BUDGET = 100
 NOISE = 0.1

@@ -9,9 +9,9 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
+from sparring.models.observations import Observations
 from sparring.simulators.protocol import State
 from sparring.simulators.steady_state import warm_up
-from sparring.study.space.observations import Observations
 
 Purpose = Literal["start", "search", "recheck", "select", "estimate"]
 

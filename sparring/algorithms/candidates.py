@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.surrogate import Surrogate
-from sparring.gp.subset import take
+from sparring.models.gp.subset import take
 from sparring.study.space.cube import Space
 
 SAME = 1e-6

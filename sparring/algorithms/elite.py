@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sparring.algorithms.archive import Archive
-from sparring.gp.subset import take
+from sparring.models.gp.subset import take
 from sparring.study.space.cube import Space
 
 

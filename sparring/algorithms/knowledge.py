@@ -5,9 +5,9 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.pooling import REFIT_EVERY
 from sparring.algorithms.protocol import Problem
-from sparring.gp.fit import GP, FitSettings
-from sparring.gp.informed import fit_informed
-from sparring.gp.kernel import Kernel
+from sparring.models.gp.fit import GP, FitSettings
+from sparring.models.gp.kernel import Kernel
+from sparring.models.gp.priors import fit_informed
 from sparring.replicas.approximations.calibration import Calibration, calibrate
 
 

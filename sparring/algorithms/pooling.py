@@ -9,8 +9,8 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import RETUNE_AFTER
-from sparring.gp.outliers import spread
-from sparring.gp.shocks import Shocks, Tail
+from sparring.models.noise.outliers import spread
+from sparring.models.noise.shocks import Shocks, Tail
 from sparring.study.space.cube import Space
 
 REFIT_EVERY = 3

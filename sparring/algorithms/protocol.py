@@ -11,8 +11,8 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.candidates import CandidateFilter
 from sparring.algorithms.society.shortlist import Shortlist
-from sparring.gp.fit import QUICK, FitSettings
 from sparring.llm.client import LLM
+from sparring.models.gp.fit import QUICK, FitSettings
 from sparring.replicas.approximations.formula import Formula
 from sparring.simulators.protocol import State
 from sparring.study.goals import Goals

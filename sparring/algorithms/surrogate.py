@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from sparring.gp.fit import GP, QUICK, FitSettings, fit_gp
+from sparring.models.gp.fit import GP, QUICK, FitSettings, fit_gp
 from sparring.study.space.cube import Space
 
 RETUNE_AFTER = 0.2

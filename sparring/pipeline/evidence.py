@@ -10,6 +10,7 @@ import torch
 from sparring.algorithms.archive import Purpose, Query, QueryResult
 from sparring.journal.basis import fingerprint
 from sparring.journal.entries import Entry, as_row, evaluations, steps
+from sparring.models.observations import Observations
 from sparring.replicas.data import Transitions
 from sparring.simulators.protocol import State
 from sparring.simulators.states import numbers
@@ -18,7 +19,6 @@ from sparring.study.goals import Goals
 from sparring.study.history import Row
 from sparring.study.limits import MAX_REAL
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 from sparring.study.spec import Study
 
 

@@ -8,11 +8,11 @@ from operator import attrgetter
 from typing import Self
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.goals.decision import GoalConfirmation
 from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
-from sparring.algorithms.selection.confirmation import Confirmation, largest_reserve, reserve
+from sparring.answer.confirmation import Confirmation, largest_reserve, reserve
+from sparring.answer.decision import GoalConfirmation
 from sparring.journal.entries import PROBE, Entry
 from sparring.journal.plan import CONFIRMATION, PILOT, Plan
 from sparring.pipeline.evidence import Evidence, as_query, as_result

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from sparring.models.observations import Observations
 from sparring.replicas.approximations.assessment import cross_validate
 from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.approximations.members import Member, blend
@@ -26,7 +27,6 @@ from sparring.seeds import derive
 from sparring.study.goals import decisive_internals
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 from sparring.study.spec import Study
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sparring.gp.shocks import Shocks
+from sparring.models.noise.shocks import Shocks
+from sparring.models.observations import Observations
 from sparring.replicas.em.table import centred_features
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 from torch import Tensor
 
-from sparring.gp.shocks import Shocks
 from sparring.journal.entries import as_row
+from sparring.models.noise.shocks import Shocks
 from sparring.report.findings import Findings
 from sparring.report.response import Internal, Response
 from sparring.study.designs import has_place

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sparring.gp.scaling import winsorise
 from sparring.journal.entries import Point
 from sparring.journal.records import RaceRecord
+from sparring.models.gp.scaling import winsorise
 from sparring.report.drawing import INK, MUTED, WIDTH, Look, label
 from sparring.report.findings import Findings, Stretch
 

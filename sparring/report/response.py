@@ -13,11 +13,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from sparring.gp.posterior import Posterior
-from sparring.gp.rprop import ascend
-from sparring.gp.scaling import Scaling
-from sparring.gp.trend import TrendKernel
-from sparring.gp.warping import Warp
+from sparring.models.gp.posterior import Posterior
+from sparring.models.gp.rprop import ascend
+from sparring.models.gp.scaling import Scaling
+from sparring.models.gp.trend import TrendKernel
+from sparring.models.gp.warping import Warp
 
 BENDS = (1e-3, 2.0, 8.0)
 """The warps to choose from. The first is all but straight."""

@@ -13,7 +13,8 @@ from torch.quasirandom import SobolEngine
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.bayesian.maximise import around
 from sparring.algorithms.goals.beliefs import GoalModels
-from sparring.algorithms.goals.choice import (
+from sparring.algorithms.protocol import Problem
+from sparring.models.choice import (
     balanced,
     front,
     members,
@@ -21,8 +22,7 @@ from sparring.algorithms.goals.choice import (
     span,
     undominated,
 )
-from sparring.algorithms.protocol import Problem
-from sparring.gp.subset import take
+from sparring.models.gp.subset import take
 from sparring.replicas.replica import Replica
 
 BOUNDS = 256

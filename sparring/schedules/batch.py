@@ -11,7 +11,7 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
-from sparring.algorithms.selection.recommendation import recommend, starting_design
+from sparring.answer.recommendation import recommend, starting_design
 from sparring.replicas.replica import Replica
 from sparring.schedules.attainment import Attainment
 from sparring.schedules.loop import Loop

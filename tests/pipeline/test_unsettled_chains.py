@@ -5,7 +5,7 @@ from statistics import fmean, median
 import pytest
 
 import sparring
-from sparring.algorithms.selection.chain_conclusion import conclude_chain
+from sparring.answer.chain_conclusion import conclude_chain
 from sparring.verbs.overrides import read_study
 from tests.drivers import driving
 

@@ -2,13 +2,13 @@
 
 import torch
 
+from sparring.models.observations import Observations
 from sparring.replicas.data import Transitions
 from sparring.replicas.fitting import fit_ensemble
 from sparring.replicas.skeletons.discovery import draw_skeletons
 from sparring.study.reader import parse_study
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 
 
 def box(d, **keys):

@@ -11,6 +11,7 @@ from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
 from sparring.llm.client import LLM
 from sparring.llm.replies import MemoryStore
+from sparring.models.observations import Observations
 from sparring.schedules import race as race_module
 from sparring.schedules.family import Family
 from sparring.schedules.llm_planner import LLMPlanner
@@ -20,7 +21,6 @@ from sparring.schedules.revision import Revision, RevisionSettings
 from sparring.schedules.schedule import Schedule
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 from sparring.study.spec import LLMEntry
 from tests.scripted import ScriptedServer
 

@@ -21,12 +21,12 @@ from experiments.problems.instances import Instance
 from experiments.problems.problem import Outcomes, Search
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.goals.beliefs import GoalModels
-from sparring.algorithms.goals.choice import balanced, front
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.algorithms.selection.recommendation import recommend
-from sparring.algorithms.selection.refinement import model_optimum
+from sparring.answer.recommendation import recommend
+from sparring.answer.refinement import model_optimum
 from sparring.errors import InputError
+from sparring.models.choice import balanced, front
 from sparring.schedules.loop import Loop
 from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.study.goals import Goals

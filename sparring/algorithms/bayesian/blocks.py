@@ -11,7 +11,7 @@ from torch import Tensor
 from sparring.algorithms.bayesian.maximise import shortest_steps
 from sparring.algorithms.bayesian.settings import BlockSearch
 from sparring.algorithms.candidates import Acquisition
-from sparring.gp.subset import take
+from sparring.models.gp.subset import take
 from sparring.study.space.cube import Space
 
 

@@ -18,10 +18,10 @@ from sparring.algorithms.bayesian.settings import AnalyticSettings, BOSettings
 from sparring.algorithms.pooling import Pooling
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.surrogate import Surrogate
-from sparring.gp.fit import GP
-from sparring.gp.model import MarginalModel
-from sparring.gp.posterior import Posterior
-from sparring.gp.subset import take
+from sparring.models.gp.fit import GP
+from sparring.models.gp.model import MarginalModel
+from sparring.models.gp.posterior import Posterior
+from sparring.models.gp.subset import take
 
 
 class BayesianOptimisation(BatchAlgorithm):

@@ -18,8 +18,8 @@ from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.bayesian.trust import TrustRegionBO
 from sparring.algorithms.elite import eligible, elite
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.gp.network import FunctionNetwork, Structure
-from sparring.gp.subset import take
+from sparring.models.gp.subset import take
+from sparring.models.graph.network import FunctionNetwork, Structure
 
 
 class GraphBO(BatchAlgorithm):

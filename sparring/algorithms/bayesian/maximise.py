@@ -8,8 +8,8 @@ from torch import Tensor
 
 from sparring.algorithms.bayesian.settings import Search
 from sparring.algorithms.candidates import Acquisition
-from sparring.gp.rprop import ascend
-from sparring.gp.subset import take
+from sparring.models.gp.rprop import ascend
+from sparring.models.gp.subset import take
 from sparring.study.space.cube import Space
 
 

@@ -7,9 +7,9 @@ from sparring.algorithms.archive import Archive
 from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
-from sparring.gp.network import Dataset, FunctionNetwork, Structure
-from sparring.gp.subset import choose_rows, take
-from sparring.gp.warping import fit_loss
+from sparring.models.gp.subset import choose_rows, take
+from sparring.models.gp.warping import fit_loss
+from sparring.models.graph.network import Dataset, FunctionNetwork, Structure
 
 
 class ModelSelection:

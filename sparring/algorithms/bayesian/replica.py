@@ -20,8 +20,8 @@ from sparring.algorithms.elite import elite
 from sparring.algorithms.knowledge import Knowledge
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 from sparring.algorithms.surrogate import Surrogate
-from sparring.gp.fit import GP
-from sparring.gp.informed import weights_of
+from sparring.models.gp.fit import GP
+from sparring.models.gp.priors import weights_of
 
 
 class ReplicaBO(BatchAlgorithm):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from sparring.gp.fit import FitSettings
+from sparring.models.gp.fit import FitSettings
 
 
 @dataclass(frozen=True)

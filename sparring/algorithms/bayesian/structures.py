@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sparring.algorithms.bayesian.settings import GraphSettings
 from sparring.algorithms.protocol import Problem
-from sparring.gp.network import Layer, Structure
+from sparring.models.graph.network import Layer, Structure
 from sparring.study.skeleton import Skeleton
 
 

@@ -16,10 +16,10 @@ from sparring.algorithms.bayesian.maximise import Box, around, maximise, shortes
 from sparring.algorithms.bayesian.settings import TrustRegionSettings
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import Surrogate
-from sparring.gp.lookahead import KnowledgeGradient, challenge
-from sparring.gp.posterior import Posterior
-from sparring.gp.subset import take
-from sparring.gp.warping import fit_loss
+from sparring.models.gp.lookahead import KnowledgeGradient, challenge
+from sparring.models.gp.posterior import Posterior
+from sparring.models.gp.subset import take
+from sparring.models.gp.warping import fit_loss
 from sparring.study.space.cube import Space
 
 

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.goals.choice import SURE
-from sparring.algorithms.goals.estimates import Estimates
 from sparring.algorithms.goals.priors import Priors
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.surrogate import Surrogate
-from sparring.gp.fit import GP
-from sparring.gp.shocks import Shocks
-from sparring.gp.subset import take
+from sparring.models.choice import SURE
+from sparring.models.estimates import Estimates
+from sparring.models.gp.fit import GP
+from sparring.models.gp.subset import take
+from sparring.models.noise.shocks import Shocks
 from sparring.study.goals import Goals
 from sparring.study.space.cube import Space
 

@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.knowledge import Knowledge
 from sparring.algorithms.protocol import Problem
-from sparring.gp.fit import GP, FitSettings, fit_gp
-from sparring.gp.informed import Predictor, fit_informed
-from sparring.gp.kernel import Kernel
+from sparring.models.gp.fit import GP, FitSettings, fit_gp
+from sparring.models.gp.kernel import Kernel
+from sparring.models.gp.priors import Predictor, fit_informed
 from sparring.replicas.approximations.calibration import Calibration
 from sparring.simulators.steady_state import warm_up
 from sparring.study.goals import Goal

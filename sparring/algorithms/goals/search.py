@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
+from sparring.algorithms.bayesian.hypervolume import cells_of, log_gain
 from sparring.algorithms.bayesian.maximise import Box, maximise, shortest_steps
 from sparring.algorithms.bayesian.settings import BOSettings, OutcomeSettings
 from sparring.algorithms.goals.beliefs import Beliefs, GoalModels
-from sparring.algorithms.goals.choice import LIKELY, front, members, reference_point
-from sparring.algorithms.goals.hypervolume import cells_of, log_gain
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.gp.subset import take
+from sparring.models.choice import LIKELY, front, members, reference_point
+from sparring.models.gp.subset import take
 
 ANCHORS = 32
 """The most designs of the front that a proposal looks around."""

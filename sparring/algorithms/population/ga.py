@@ -16,7 +16,7 @@ from deap import tools
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.elite import elite
-from sparring.algorithms.goals.nsga import Population
+from sparring.algorithms.population.nsga import Population
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
 
 Genes = list[float]

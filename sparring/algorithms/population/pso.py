@@ -11,7 +11,7 @@ import torch
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.elite import elite
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.gp.subset import take
+from sparring.models.gp.subset import take
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from sparring.gp.fit import GP, FitSettings, fit_gp
+from sparring.models.gp.fit import GP, FitSettings, fit_gp
 from sparring.study.space.cube import Space
 
 Losses = Callable[[Tensor, Tensor], Tensor]

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.goals.choice import LIKELY, SURE
-from sparring.algorithms.goals.decision import Decision, decide
-from sparring.algorithms.selection.chain_conclusion import conclude_chain
-from sparring.algorithms.selection.conclusion import conclude
-from sparring.algorithms.selection.outcomes import Outcome, measure_outcomes
-from sparring.algorithms.selection.recommendation import Conclusion, OutlierSummary, measurements_of
+from sparring.answer.chain_conclusion import conclude_chain
+from sparring.answer.conclusion import conclude
+from sparring.answer.decision import Decision, decide
+from sparring.answer.outcomes import Outcome, measure_outcomes
+from sparring.answer.recommendation import Conclusion, OutlierSummary, measurements_of
 from sparring.errors import InputError
 from sparring.formatting import assignments, number
 from sparring.journal.basis import worded
 from sparring.journal.plan import PILOT
 from sparring.journal.records import AnswerRecord, FrontPoint, OutcomeRecord
+from sparring.models.choice import LIKELY, SURE
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.knowing import assessed
 from sparring.study.goals import Goals, decisive_internals

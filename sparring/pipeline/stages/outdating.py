@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from sparring.formatting import assignments, number
-from sparring.gp.fit import QUICK
-from sparring.gp.warping import fit_warped
 from sparring.journal.records import AnswerRecord
+from sparring.models.gp.fit import QUICK
+from sparring.models.gp.warping import fit_warped
 from sparring.pipeline.evidence import Evidence
 from sparring.pipeline.stages.answering import history_best
 from sparring.study.designs import is_feasible

@@ -10,9 +10,9 @@ from dataclasses import replace
 from sparring.algorithms.elite import eligible
 from sparring.algorithms.gradient.descent import Descent
 from sparring.algorithms.registry import algorithm
-from sparring.algorithms.selection.confirmation import largest_reserve, reserve
-from sparring.algorithms.selection.ranking import rank
-from sparring.algorithms.selection.recommendation import measurements
+from sparring.answer.confirmation import largest_reserve, reserve
+from sparring.answer.ranking import rank
+from sparring.answer.recommendation import measurements
 from sparring.journal.plan import Plan, Stop
 from sparring.pipeline.events import Listener, Note
 from sparring.pipeline.real_run import RealRun

@@ -18,7 +18,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.linear_model import ARDRegression, BayesianRidge, LogisticRegression
 
-from sparring.gp.fit import FitSettings, fit_gp
+from sparring.models.gp.fit import FitSettings, fit_gp
 from sparring.replicas.agents.features import Floats
 
 Indices = NDArray[np.intp]

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sparring.gp.fit import GP, FitSettings, fit_gp
+from sparring.models.gp.fit import GP, FitSettings, fit_gp
 from sparring.replicas.agents.features import Floats
 from sparring.replicas.agents.regression import MEMBERS
 from sparring.replicas.agents.rollouts import Rollout, Runner

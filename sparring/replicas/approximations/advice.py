@@ -12,10 +12,11 @@ from typing import Any, Literal
 import torch
 from pydantic import BaseModel, Field, ValidationError, create_model
 
-from sparring.gp.fit import FitSettings
-from sparring.gp.warping import fit_warped
 from sparring.llm.client import LLM, InvalidReply
 from sparring.llm.prompts import render
+from sparring.models.gp.fit import FitSettings
+from sparring.models.gp.warping import fit_warped
+from sparring.models.observations import Observations
 from sparring.replicas.approximations.assessment import Assessment, assess
 from sparring.replicas.approximations.formula import Formula
 from sparring.seeds import derive
@@ -25,7 +26,6 @@ from sparring.study.goals import decisive_internals
 from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_EQUATION_CHARS
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 from sparring.study.spec import Approximation, Design
 
 MOST_KEPT = 3

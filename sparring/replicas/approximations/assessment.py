@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sparring.gp.fit import FitSettings
-from sparring.gp.informed import fit_informed, weights_of
+from sparring.models.gp.fit import FitSettings
+from sparring.models.gp.priors import fit_informed, weights_of
+from sparring.models.observations import Observations
 from sparring.replicas.approximations.calibration import Calibration, calibrate
 from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.em.validation import FOLDS, assign_folds
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.quasirandom import SobolEngine
 
-from sparring.gp.fit import usable
-from sparring.gp.subset import choose_rows, take
+from sparring.models.gp.fit import usable
+from sparring.models.gp.subset import choose_rows, take
 from sparring.replicas.approximations.formula import Formula
 
 

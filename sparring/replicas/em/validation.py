@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sparring.gp.fit import fit_gp
+from sparring.models.gp.fit import fit_gp
 from sparring.replicas.em.algorithm import Graph, Mechanism, em_iterates
 from sparring.replicas.em.table import DataTable, Wiring
 

@@ -9,13 +9,13 @@ from typing import Literal
 import networkx as nx
 
 from sparring.llm.client import LLM, InvalidReply
+from sparring.models.observations import Observations
 from sparring.replicas.skeletons.guesses import guess_skeletons
 from sparring.replicas.skeletons.questions import Interview
 from sparring.replicas.skeletons.screening import Array
 from sparring.seeds import derive
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 from sparring.study.spec import Study
 
 DRAWS = {"direct": 1, "breadth-first": 3}

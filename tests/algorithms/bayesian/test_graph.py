@@ -10,8 +10,8 @@ from sparring.algorithms.bayesian.model_selection import ModelSelection
 from sparring.algorithms.bayesian.settings import BlockSearch, GraphSettings
 from sparring.algorithms.bayesian.structures import structures_of
 from sparring.algorithms.protocol import Problem
-from sparring.gp.fit import QUICK
-from sparring.gp.network import Dataset, FunctionNetwork, Layer, Structure
+from sparring.models.gp.fit import QUICK
+from sparring.models.graph.network import Dataset, FunctionNetwork, Layer, Structure
 from sparring.study.reader import parse_study
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space

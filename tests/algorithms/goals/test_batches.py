@@ -7,8 +7,8 @@ import torch
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.goals.beliefs import GoalModels
-from sparring.algorithms.goals.refinement import refined
 from sparring.algorithms.registry import ALGORITHMS
+from sparring.answer.front import refined
 from sparring.pipeline.problems import real_problem
 from sparring.schedules.loop import Loop
 from tests.replicas.systems import box, normal, uniform

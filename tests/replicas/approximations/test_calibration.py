@@ -1,12 +1,12 @@
 import pytest
 import torch
 
+from sparring.models.observations import Observations
 from sparring.replicas.approximations.assessment import assess
 from sparring.replicas.approximations.calibration import calibrate
 from sparring.replicas.approximations.formula import Formula
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 
 CONSTANTS = {"a": {"guess": 1, "low": 0.1, "high": 10}, "b": {"guess": 0.4, "low": 0, "high": 1}}
 BOWL = ["cost = a * (x - b)**2"]

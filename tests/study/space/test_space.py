@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from sparring.models.observations import Observations
 from sparring.study.history import Row
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
-from sparring.study.space.observations import Observations
 
 DTYPES = [torch.float32, torch.float64]
 

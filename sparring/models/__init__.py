@@ -1,0 +1,1 @@
+"""Observations, and one posterior over their outcomes."""

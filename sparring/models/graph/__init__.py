@@ -1,0 +1,1 @@
+"""An outcome modelled through the internals that cause it."""

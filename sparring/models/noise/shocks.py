@@ -1,0 +1,204 @@
+"""Tell rare shocks from bad regions and from accidents, and count the shocks in full.
+
+A Gaussian process needs its outliers clamped or warped, and then it models the typical run. Yet a
+shock that strikes one run in ten is part of the mean. So shocks are taken out of the rows that
+they struck, and their expectation, pooled over neighbouring designs, is added to every row.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import or_
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from sparring.models.gp.scaling import ABSURD, GROSS
+from sparring.models.noise.exposure import Exposure
+from sparring.models.noise.outliers import find_outliers
+
+SPARED = 0.25
+"""A repeat that gives less than this share of an outlier's excess was spared its shock."""
+HOPES = 8
+"""Draws of where shocks strike, of which a search follows the one that promises most."""
+SKEWED, SHOULDER = 2.0, 0.4
+"""In `Outliers.distance`. A tail that begins this near is a skew, and counts from its shoulder."""
+RELAPSES = 2
+"""If this many repeats give the outlier again, and none is spared, it belongs to its designs."""
+
+
+@dataclass(frozen=True)
+class Tail:
+    """A run's outliers of one sign and of one order of size."""
+
+    rows: Tensor
+    """`n`: whether each row is one of them."""
+    excess: Tensor
+    """`n`: how far each of them lies from the typical value; 0 elsewhere, NaN in a failed row."""
+    designs: int
+    spared: bool
+    """Whether one of their designs has also had an ordinary run."""
+    relapses: int
+    """The repeats of their designs that were outliers again."""
+    scattered: bool
+    """Whether they lie among the ordinary rows, so that no simple boundary parts the two."""
+    absurd: bool
+    """Whether they dwarf all the ordinary values, as a sentinel or an overflow does."""
+
+    @property
+    def count(self) -> int:
+        return int(self.rows.sum())
+
+    @property
+    def recurs(self) -> bool:
+        """Whether these are shocks that strike by chance, and have done so more than once."""
+        return self.count > 1 and (self.spared or (self.scattered and self.relapses < RELAPSES))
+
+    @property
+    def by_chance(self) -> bool:
+        """Whether they say nothing of the runs that they struck: shocks, or a lone accident."""
+        return self.recurs or self.spared
+
+    @property
+    def counts(self) -> bool:
+        """Whether they are part of the mean. An absurd value that came once is taken for a bug."""
+        return self.recurs or (self.spared and not self.absurd)
+
+    @property
+    def lasting(self) -> bool:
+        """Whether repeats have shown that they belong to their designs, as a penalty does."""
+        return self.relapses > 0 and not self.by_chance
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether to repeat one of them. Scattered ones are tried again as their number doubles."""
+        wanted = self.designs.bit_length() if self.scattered else 1
+        return not self.spared and self.relapses < wanted
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """The outliers of a single run, and what they mean for its designs."""
+
+    x: Tensor
+    """`n × f`."""
+    y: Tensor
+    """`n`, in float64."""
+    typical: Tensor
+    """`n`."""
+    tails: tuple[Tail, ...]
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor) -> list[Self]:
+        """One for each run of features `runs × n × f` and values `runs × n`."""
+        y = y.double().where(y.isfinite(), torch.nan)
+        found = find_outliers(x, y)
+        return [
+            cls(
+                x[run], values, typical, tuple(_tails(x[run], values, typical, found.distance[run]))
+            )
+            for run, (values, typical) in enumerate(zip(y, found.typical, strict=True))
+        ]
+
+    @cached_property
+    def exposures(self) -> list[Exposure]:
+        """One for each tail that recurs."""
+        return [self.exposure(tail) for tail in self.tails if tail.recurs]
+
+    @cached_property
+    def hopes(self) -> list[Exposure]:
+        """As `exposures`, and any single windfall, which may turn out to recur."""
+        lone = (tail for tail in self.tails if tail.count == 1 and tail.spared and tail.counts)
+        return self.exposures + [self.exposure(tail) for tail in lone if tail.excess.nansum() < 0]
+
+    def exposure(self, tail: Tail) -> Exposure:
+        return Exposure.fit(self.x, self.typical, tail.excess)
+
+    @property
+    def flagged(self) -> Tensor:
+        """`n`: whether each row is an outlier."""
+        return self._union(self.tails)
+
+    @property
+    def struck(self) -> Tensor:
+        """`n`: whether each row is an outlier by chance."""
+        return self._union([tail for tail in self.tails if tail.by_chance])
+
+    @property
+    def wild(self) -> Tensor:
+        """`n`: whether each row is a penalty or an accident, whose size means nothing."""
+        return self._union([tail for tail in self.tails if tail.absurd and not tail.recurs])
+
+    @property
+    def calm(self) -> Tensor:
+        """`n`: the values, with the typical one in each row that was struck by chance."""
+        return self.typical.where(self.struck, self.y)
+
+    @property
+    def expected(self) -> Tensor:
+        """`n`: what shocks add to the mean at each row's design."""
+        return sum((exposure.mean for exposure in self.exposures), torch.zeros_like(self.y))
+
+    def hoped(self, rng: np.random.Generator) -> Tensor:
+        """As `expected`, but the most hopeful of a few draws from its posterior."""
+        none = torch.zeros_like(self.y)
+        draws = [sum((each.draw(rng) for each in self.hopes), none) for _ in range(HOPES)]
+        return min(draws, key=lambda draw: float((self.calm + draw).nan_to_num(torch.inf).min()))
+
+    def _union(self, tails: Sequence[Tail]) -> Tensor:
+        return reduce(
+            or_, (tail.rows for tail in tails), torch.zeros_like(self.y, dtype=torch.bool)
+        )
+
+
+def _tails(x: Tensor, y: Tensor, typical: Tensor, distance: Tensor) -> Iterator[Tail]:
+    flagged = distance > 1
+    ordinary = y.isfinite() & ~flagged
+    if not (flagged.any() and ordinary.any()):
+        return
+    misses, width = y - typical, y[ordinary].max() - y[ordinary].min()
+    _, design = x.nan_to_num().unique(dim=0, return_inverse=True)
+    for rows in (*_orders(misses * flagged), *_orders(-misses * flagged)):
+        twins = (design[rows, None] == design) & y.isfinite()
+        share = misses / misses[rows, None]
+        twins[torch.arange(len(twins), device=x.device), rows.nonzero()[:, 0]] = False
+        struck = rows | (twins & (share >= SPARED)).any(0)
+        designs = len(design[rows].unique())
+        tail = Tail(
+            rows,
+            excess=misses * rows,
+            designs=designs,
+            spared=bool((twins & (share < SPARED)).any()),
+            relapses=int(struck.sum()) - designs,
+            scattered=designs > 1 and _overlap(x[rows], x[ordinary & ~struck]),
+            absurd=bool(0 < ABSURD * width < misses[rows].abs().min()),
+        )
+        if tail.recurs and distance[rows].min() < SKEWED:
+            rows = rows | (ordinary & (distance > SHOULDER) & (misses * misses[rows][0] > 0))
+            tail = replace(tail, rows=rows, excess=misses * rows)
+        yield tail
+
+
+def _orders(sizes: Tensor) -> Iterator[Tensor]:
+    """Masks `n` of the positive sizes, in groups that a gross gap parts."""
+    ordered = sizes[sizes > 0].sort().values
+    starts = torch.cat([ordered[:1], ordered[1:][ordered[1:] > GROSS * ordered[:-1]]]).tolist()
+    for start, end in zip(starts, [*starts[1:], torch.inf], strict=False):
+        yield (sizes >= start) & (sizes < end)
+
+
+def _overlap(these: Tensor, those: Tensor) -> bool:
+    """Whether no plane, slab or ellipsoid along the axes parts two sets of points.
+
+    That is so if their convex hulls meet, once each point is given its squares as coordinates.
+    """
+    points = torch.cat([these, those]).double().cpu().numpy()
+    points = points - points[: len(these)].mean(0)
+    side = np.where(np.arange(len(points)) < len(these), 1.0, -1.0)
+    lifted = np.column_stack([points, points**2, np.ones(len(points))]) * side[:, None]
+    system = np.vstack([lifted.T, side > 0])
+    _, gap = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(points))
+    return bool(gap < 1e-12)
