@@ -69,7 +69,7 @@ def raced_runs(runs: int) -> Result:
     """The product's own race, scoring included."""
     inputs = {f"x{index}": {"low": 0, "high": 1} for index in range(6)}
     study = parse_study({"budget": BUDGET, "inputs": inputs})
-    start = Archive.of(Observations.of([], study, Space(study)), runs=1)
+    start = Archive.after(Observations.of([], study, Space(study)), runs=1)
     family = Family.draw(np.ones(1), np.ones(1), runs, seed=0)
     started = time.process_time()
     problem = Problem(Space(study, dtype=torch.float32))

@@ -9,9 +9,10 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from sparring.models.observations import Observations
+from sparring.models.observations import Observations, joined
 from sparring.simulators.protocol import State
 from sparring.simulators.steady_state import warm_up
+from sparring.study.goals import Goals
 
 Purpose = Literal["start", "search", "recheck", "select", "estimate"]
 
@@ -67,27 +68,22 @@ class QueryResult:
 
 
 @dataclass
-class Archive:
+class Archive(Observations):
     """Every evaluation so far, history first. It is the whole hand-off between algorithms."""
 
-    x: Tensor
-    """`runs × n × d`. Rows of history may lie outside the space."""
-    y: Tensor
-    """`runs × n` losses, NaN where the evaluation failed."""
-    internals: Tensor
-    """`runs × n × k`."""
     results: list[QueryResult] = field(default_factory=list)
     """Every answer that was paid for, bare rounds included, in the order asked."""
     iterates: list[int] = field(default_factory=list)
     """The rows that an algorithm handed on as its own answer."""
     spent: int = 0
+    history: int = 0
+    """How many of the first rows were not asked for by this run."""
 
     @classmethod
-    def of(cls, history: Observations, runs: int) -> Self:
+    def after(cls, history: Observations, runs: int) -> Self:
         """`runs` copies of a history."""
-        columns = history.x, history.y, history.internals
-        x, y, internals = (column.expand(runs, *column.shape) for column in columns)
-        return cls(x, y, internals)
+        x, outcomes = (each.expand(runs, *each.shape) for each in (history.x, history.outcomes))
+        return cls(x, outcomes, history=len(history))
 
     @property
     def runs(self) -> int:
@@ -105,8 +101,15 @@ class Archive:
         evaluated[:, self.iterates] = False
         return evaluated
 
-    def __len__(self) -> int:
-        return self.y.shape[1]
+    def failed(self, goals: Goals) -> Tensor:
+        """`runs × n`: 1 if a row lacks a goal that was asked of it, or else 0.
+
+        A row of history, or an iterate, that has only some goals is NaN: nobody asked for the rest.
+        """
+        known, asked = goals.values(self.outcomes).isfinite(), self.evaluated
+        asked[:, : self.history] = False
+        failed = (~known.all(2)).to(self.x.dtype)
+        return failed.masked_fill(~asked & known.any(2) & ~known.all(2), torch.nan)
 
     def repeated(self, runs: int, dtype: torch.dtype) -> Self:
         """One run's archive as the start of many. Losses keep their precision."""
@@ -125,8 +128,8 @@ class Archive:
             )
             for result in self.results
         ]
-        x, y, internals = many(self.x.to(dtype)), many(self.y), many(self.internals)
-        return replace(self, x=x, y=y, internals=internals, results=results, iterates=[])
+        x, outcomes = many(self.x.to(dtype)), many(self.outcomes)
+        return replace(self, x=x, outcomes=outcomes, results=results, iterates=[])
 
     def add(self, result: QueryResult) -> None:
         self.results.append(result)
@@ -142,5 +145,4 @@ class Archive:
 
     def _append(self, design: Tensor, loss: Tensor, internals: Tensor) -> None:
         self.x = torch.cat([self.x, design[:, None]], dim=1)
-        self.y = torch.cat([self.y, loss[:, None]], dim=1)
-        self.internals = torch.cat([self.internals, internals[:, None]], dim=1)
+        self.outcomes = torch.cat([self.outcomes, joined(loss, internals)[:, None]], dim=1)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.surrogate import Surrogate
+from sparring.models.gp.fit import GP, FitSettings, fit_gp
 from sparring.models.gp.subset import take
+from sparring.study.goals import Goals
 from sparring.study.space.cube import Space
 
 SAME = 1e-6
@@ -16,18 +17,18 @@ SAME = 1e-6
 SAFE = 0.9
 """A design is safe if its chance of success is this share of the safest known design's."""
 NUDGES = 24
-RISK_AVERSION = 1e3
 
-Acquisition = Callable[[Tensor], Tensor]
-"""From designs `runs × m × d` to `runs × m`; higher is better."""
+Risk = Callable[[Tensor], Tensor]
+"""From designs `runs × m × d` to `runs × m`: 0 if one is safe, else the log chance that it lacks."""
 
 
 class CandidateFilter:
     """Rejects duplicates, and designs that a least-squares GP classifier expects to fail."""
 
-    def __init__(self, space: Space, archive: Archive, thorough: bool) -> None:
-        self._space, self._archive = space, archive
-        self._failures = Surrogate(space, thorough)
+    def __init__(self, space: Space, archive: Archive, goals: Goals, fitting: FitSettings) -> None:
+        self._space, self._archive, self._goals, self._fitting = space, archive, goals, fitting
+        self._classifier: GP | None = None
+        self._due = 0
 
     def pick(self, candidates: Tensor, rng: torch.Generator, pending: Sequence[Query]) -> Query:
         """The first new and safe design among `candidates` (`runs × m × d`, feasible, best first).
@@ -53,28 +54,35 @@ class CandidateFilter:
             design, _ = best_of(torch.cat([design, grid], dim=1))
         return Query(design[:, 0])
 
-    def penalised(self, acquisition: Acquisition) -> Acquisition:
-        risk = self.risk()
-        return lambda designs: acquisition(designs) - RISK_AVERSION * risk(designs)
-
-    def risk(self) -> Callable[[Tensor], Tensor]:
-        """A function from `runs × m × d` to `runs × m`: 0 if safe, else the log chance it lacks.
+    def risk(self) -> Risk:
+        """How likely a design is to fail, or to give no value for one of the goals.
 
         The chance comes from a Gaussian process on which evaluations failed. Failures that strike
         anywhere alike make no design unsafe. Until one succeeds, the least known design is safest.
         """
-        failed = ~self._archive.y.isfinite()
-        if not failed.any():
+        failed = self._archive.failed(self._goals)
+        if not (failed == 1).any():
             return lambda designs: designs.new_zeros(designs.shape[:2])
-        gp = self._failures.fit(self._archive.x, failed.to(self._space.dtype))
+        gp = self._fitted(failed)
 
         def log_chance(features: Tensor) -> Tensor:
             mean, variance = gp.predict(features)
             return torch.special.log_ndtr((0.5 - mean) / (variance + gp.noise[:, None] ** 2).sqrt())
 
         safest = log_chance(gp.posterior.x).amax(1, keepdim=True)
-        enough = (safest + math.log(SAFE)).masked_fill(failed.all(1, keepdim=True), 0)
+        enough = (safest + math.log(SAFE)).masked_fill((failed != 0).all(1, keepdim=True), 0)
         return lambda designs: (enough - log_chance(self._space.features(designs))).relu()
+
+    def _fitted(self, failed: Tensor) -> GP:
+        """A single run's is fitted anew, so that it resumes exactly. A batch's is mostly updated."""
+        gp, x, (runs, size) = self._classifier, self._space.features(self._archive.x), failed.shape
+        if gp and (known := gp.x.shape[1]) < size:
+            gp = gp.extended(x[:, known:], failed[:, known:]) if size < self._due else None
+        if not gp:
+            gp = fit_gp(x, failed, self._fitting)
+            self._due = self._fitting.next_fit(size) if runs > 1 else 0
+        self._classifier = gp
+        return gp
 
     def _nudges(self, design: Tensor, rng: torch.Generator) -> Tensor:
         """Designs ever further from `runs × 1 × d`, ending with some from anywhere."""

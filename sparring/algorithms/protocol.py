@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -15,11 +15,12 @@ from sparring.llm.client import LLM
 from sparring.models.gp.fit import QUICK, FitSettings
 from sparring.replicas.approximations.formula import Formula
 from sparring.simulators.protocol import State
-from sparring.study.goals import Goals
+from sparring.study.goals import LOWEST_LOSS, Goals
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 from sparring.study.spec import Design, Study
 
+Knowledge = Literal["equations", "graph"]
 Guide = Callable[[Tensor, State | None], Tensor]
 """From a design `d` and a real state to the gradient `d` of the study's `cost` there."""
 
@@ -44,8 +45,7 @@ class Problem:
     """Guesses at what causes what, any of which may be wrong. Each honours `depends_on`."""
     start: tuple[Design, ...] = ()
     """Designs to try before an algorithm proposes any."""
-    goals: Goals | None = None
-    """Present if there are limits on outcomes, or several objectives."""
+    goals: Goals = LOWEST_LOSS
     formulas: tuple[Formula, ...] = ()
     """Approximations of the system, any of which may be wrong."""
     internals: tuple[str, ...] = ()
@@ -97,12 +97,22 @@ class BatchAlgorithm(ABC):
         self.problem = problem
         self.space = problem.space
         self.archive = archive
-        self.filter = CandidateFilter(problem.space, archive, problem.thorough)
+        self.filter = CandidateFilter(problem.space, archive, problem.goals, problem.fit_settings)
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         """Why the algorithm cannot serve the problem, if it cannot."""
         return None
+
+    @classmethod
+    def enters(cls, problem: Problem) -> bool:
+        """Whether it joins a race that it could serve, though the study does not name it."""
+        return not cls.on_request
+
+    @classmethod
+    def knowledge(cls) -> tuple[Knowledge, ...]:
+        """What it can use of that which a planner may supply."""
+        return ()
 
     @classmethod
     def summary(cls, study: Study) -> str:
@@ -112,10 +122,8 @@ class BatchAlgorithm(ABC):
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
         """Its own objection, or the one that most algorithms share."""
-        if problem.goals and not cls.serves_goals:
-            return (
-                "it knows one objective and no limit on an outcome; use bo-outcomes, ga or random"
-            )
+        if not (problem.goals.is_plain or cls.serves_goals):
+            return "it knows one objective and no limit on an outcome; use bo, ga or random"
         return cls.objection(problem)
 
     @abstractmethod

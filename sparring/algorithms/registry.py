@@ -1,15 +1,10 @@
 """Every algorithm, by the name that a schedule calls it."""
 
-from sparring.algorithms.bayesian.bo import (
-    ConfidenceBoundBO,
-    ExpectedImprovementBO,
-    ImprovementProbabilityBO,
-)
-from sparring.algorithms.bayesian.graph import GraphBO
-from sparring.algorithms.bayesian.replica import ReplicaBO
-from sparring.algorithms.bayesian.trust import TrustRegionBO
+import difflib
+from functools import cache
+
+from sparring.algorithms.bayesian.presets import PRESETS, preset
 from sparring.algorithms.custom.adapter import adapter
-from sparring.algorithms.goals.search import OutcomeBO
 from sparring.algorithms.gradient.mtl import MultiTrajectory, ResidualMultiTrajectory
 from sparring.algorithms.gradient.otl import OnTrajectory, ResidualOnTrajectory
 from sparring.algorithms.gradient.otl_guided import GuidedOnTrajectory
@@ -24,13 +19,7 @@ from sparring.algorithms.society.algorithm import SurrogateSearch
 
 ALGORITHMS: dict[str, type[BatchAlgorithm]] = {
     "random": RandomSearch,
-    "bo-ei": ExpectedImprovementBO,
-    "bo-ucb": ConfidenceBoundBO,
-    "bo-pi": ImprovementProbabilityBO,
-    "bo-trust": TrustRegionBO,
-    "bo-graph": GraphBO,
-    "bo-replica": ReplicaBO,
-    "bo-outcomes": OutcomeBO,
+    **PRESETS,
     "ga": GeneticAlgorithm,
     "pso": ParticleSwarm,
     "otl": OnTrajectory,
@@ -52,6 +41,29 @@ def algorithms(problem: Problem) -> dict[str, type[BatchAlgorithm]]:
     return ALGORITHMS | {name: adapter(name) for name in own}
 
 
+@cache
 def algorithm(name: str) -> type[BatchAlgorithm]:
-    """The algorithm of a name that a schedule holds."""
+    """The algorithm of a phase as a schedule holds it, with any settings."""
+    base, _, text = name.removesuffix(")").partition("(")
+    if text and base in PRESETS:
+        return preset(PRESETS[base].settings.changed_by(text)[0], PRESETS[base].__doc__)
     return ALGORITHMS.get(name) or adapter(name)
+
+
+def spelling(text: str, problem: Problem) -> str:
+    """A user's text for an algorithm, as a schedule holds it. Raises a ValueError if it is none."""
+    name, bracket, settings = text.strip().partition("(")
+    if (name := name.strip().lower()) not in (known := algorithms(problem)):
+        near = difflib.get_close_matches(name, known, n=1)
+        hint = f"did you mean {near[0]}? " if near else ""
+        raise ValueError(f"no algorithm is called {name!r}; {hint}There are {', '.join(known)}")
+    if objection := known[name].refusal(problem):
+        raise ValueError(f"{name} cannot serve this study: {objection}")
+    if not bracket:
+        return name
+    if name not in PRESETS:
+        raise ValueError(f"{name} has no settings; only bo and its presets do")
+    if not settings.endswith(")"):
+        raise ValueError(f"the settings of {name} must end with a bracket, as in bo(radius=1):50")
+    spelt = PRESETS[name].settings.changed_by(settings[:-1])[1]
+    return f"{name}({spelt})" if spelt else name

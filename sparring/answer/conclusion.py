@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.pooling import shocks_in
+from sparring.algorithms.modelling import columns_of, shocks_in
 from sparring.algorithms.protocol import Problem
 from sparring.answer import intervals
 from sparring.answer.long_run import finite
@@ -34,7 +34,7 @@ MODELLED = 15
 
 
 def conclude(problem: Problem, archive: Archive) -> Conclusion:
-    [shocks] = shocks_in(problem, archive)
+    [shocks] = shocks_in(problem, columns_of(problem, archive)[0])
     if not problem.chain and noiseless(problem, archive):
         row = _lowest(problem, archive)
         loss = archive.y[0, row].item()
@@ -58,7 +58,7 @@ def _ordinary_runs(
     problem: Problem, archive: Archive, shocks: Shocks
 ) -> tuple[Tensor, Estimate, int]:
     """The winner, its mean loss without shocks, and the number of fresh rounds behind that."""
-    measured, calm = measurements(archive), replace(archive, y=shocks.calm[None].to(archive.y))
+    measured, calm = measurements(archive), archive.with_losses(shocks.calm[None].to(archive.y))
     searched = len(archive) - len(measured)
     fresh = finite(shocks.y.masked_fill(shocks.struck, torch.nan)[searched:])
     if not measured and len(archive) >= (problem.space.size or math.inf) and not problem.chain:
@@ -70,7 +70,7 @@ def _ordinary_runs(
     design = succeeded[0].query.design[0] if succeeded else recommend(problem, archive)[0]
     if len(fresh) < 2:
         return design, _unconfirmed(problem, calm, design, fresh), 0
-    before = replace(calm, x=calm.x[:, :searched], y=calm.y[:, :searched])
+    before = replace(calm, x=calm.x[:, :searched], outcomes=calm.outcomes[:, :searched])
     ties = intervals.hidden_by_ties(fresh, finite(calm.y))
     # A model of few rows can take noise for signal. The runs that chose the design show it too.
     chose = ((archive.x == design).all(2) & archive.evaluated)[:, :searched]

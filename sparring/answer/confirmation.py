@@ -11,8 +11,10 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.pooling import recheck, shocks_in
+from sparring.algorithms.modelling import columns_of, shocks_in
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
+from sparring.algorithms.rechecks import recheck
+from sparring.algorithms.starting import starting_design
 from sparring.algorithms.trajectories import DriftMonitor
 from sparring.answer.noiselessness import noiseless
 from sparring.answer.ranking import rank
@@ -20,7 +22,6 @@ from sparring.answer.recommendation import (
     measurements,
     recommend,
     settled,
-    starting_design,
 )
 from sparring.answer.refinement import model_optimum
 
@@ -47,15 +48,15 @@ def estimating(problem: Problem, budget: int, *, unsettled: bool = False) -> int
 
 
 def largest_reserve(problem: Problem, budget: int) -> int:
-    share = TESTING_LIMITS if problem.goals and problem.goals.limits else SELECTING
+    share = TESTING_LIMITS if problem.goals.limits else SELECTING
     selecting = int(share * budget / problem.rounds) * problem.rounds
-    return estimating(problem, budget, unsettled=not problem.goals) + selecting
+    return estimating(problem, budget, unsettled=problem.goals.is_plain) + selecting
 
 
 def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     """The rounds to keep back from the search: more, the more finalists the noise could confuse."""
     left, measuring = budget - archive.spent, _measuring(problem, archive, budget)
-    if problem.goals:
+    if not problem.goals.is_plain:
         return min(largest_reserve(problem, budget), left)
     if problem.chain and not len(archive):
         first_evaluation = 0 if archive.results else problem.rounds
@@ -104,7 +105,7 @@ class Confirmation(BatchAlgorithm):
                 return [self._measure(measured[0].design, left)]
             return [] if pending else [left_over(problem, archive, measured[0].design, left)]
         if left > 3 * problem.rounds and not any(query.purpose == "recheck" for query in pending):
-            [shocks] = shocks_in(problem, archive)
+            [shocks] = shocks_in(problem, columns_of(problem, archive)[0])
             if repeat := recheck(self.space, archive, shocks, shocks.tails):
                 return [repeat]
         if left - problem.rounds >= self._measuring and not settled(archive):

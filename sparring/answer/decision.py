@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
-from sparring.algorithms.goals.beliefs import Beliefs, GoalModels
-from sparring.algorithms.goals.search import OutcomeBO
+from sparring.algorithms.bayesian.optimiser import BayesianOptimiser
+from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.protocol import Problem
 from sparring.answer.confirmation import estimating, left_over
 from sparring.answer.front import refined
@@ -21,7 +21,7 @@ CLEARLY, MATERIALLY = 2.0, 0.2
 and by this share of the objective's standard deviation over the designs."""
 
 
-class GoalConfirmation(OutcomeBO):
+class GoalConfirmation(BayesianOptimiser):
     """Searches on, now free to repeat a design, and then measures the best safe one."""
 
     searches = False
@@ -41,13 +41,13 @@ class GoalConfirmation(OutcomeBO):
             return [Query(awaited[-1].design, purpose="estimate")]
         if not len(archive):  # A chain's pilot left the search too little for an evaluation.
             return [] if pending else super().ask(rng, pending)
-        if not (beliefs := self._models.beliefs()).tried.usable.any():
+        if not (made := tried(model := self.modeller.model(), archive)).usable.any():
             return []
         if not measured and left - problem.rounds >= estimating(problem, self.budget):
-            return [Query(self._best_candidates(beliefs, rng, pending)[:, 0], purpose="select")]
-        if not (choice := _measured(beliefs, archive)).usable.all():
-            known = refined(beliefs)
-            choice = _either(choice, balanced(known, front(beliefs.goals, known)))
+            return [Query(self.propose(model, rng, pending)[:, 0], purpose="select")]
+        if not (choice := _measured(made, archive)).usable.all():
+            known = refined(model, archive)
+            choice = _either(choice, balanced(known, front(problem.goals, known)))
         return [Query(choice.designs[:, 0], purpose="estimate")]
 
 
@@ -69,16 +69,16 @@ class Decision:
 
 def decide(problem: Problem, archive: Archive) -> Decision:
     """Of a single run. Its answer has been tried, and the rest of its front need not have been."""
-    beliefs = GoalModels(problem, archive).beliefs()
-    if not beliefs.tried.usable.any():  # No result reported all the outcomes.
-        nothing = beliefs.tried.losses[0, :0]
+    made = tried(model := fit_model(problem, archive), archive)
+    if not made.usable.any():  # No result reported all the outcomes.
+        nothing = made.losses[0, :0]
         return Decision(recommend(problem, archive)[0], 0, archive.x[0, :0], nothing, nothing)
-    best_tried = balanced(beliefs.tried, front(beliefs.goals, beliefs.tried))
-    choice = _either(_measured(beliefs, archive), best_tried)
-    known = refined(beliefs) if len(beliefs.goals.objectives) > 1 else choice
+    best_tried = balanced(made, front(problem.goals, made))
+    choice = _either(_measured(made, archive), best_tried)
+    known = refined(model, archive) if len(problem.goals.objectives) > 1 else choice
     # The answer displaces whatever beats it by a little, or is beaten by it.
     gaps = known.losses - choice.losses
-    others = front(beliefs.goals, known) & (gaps < 0).any(2) & (gaps > 0).any(2)
+    others = front(problem.goals, known) & (gaps < 0).any(2) & (gaps > 0).any(2)
     others &= (known.chance >= FEASIBLE) & (known.designs != choice.designs).any(2)
     points = choice + known.take(others[0].nonzero().T)
     points = points.take(points.losses[..., 0].argsort())
@@ -86,10 +86,9 @@ def decide(problem: Problem, archive: Archive) -> Decision:
     return Decision(choice.designs[0, 0], float(choice.chance), *found)
 
 
-def _measured(beliefs: Beliefs, archive: Archive) -> Estimates:
+def _measured(tried: Estimates, archive: Archive) -> Estimates:
     """The latest design. It is usable if it is being measured, and has been shown neither to break
     a limit nor to be beaten."""
-    tried = beliefs.tried
     same = (tried.designs == tried.designs[:, -1:]).all(2) & tried.usable
     last = tried.take(same.long().argmax(1, keepdim=True))
     lead = last.losses - tried.losses - CLEARLY * last.errors.hypot(tried.errors)

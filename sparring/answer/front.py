@@ -11,10 +11,12 @@ import torch
 from botorch.utils.sampling import sample_simplex
 from torch import Tensor
 
-from sparring.algorithms.bayesian.maximise import around
-from sparring.algorithms.goals.beliefs import Beliefs
+from sparring.algorithms.archive import Archive
+from sparring.algorithms.maximise import around
+from sparring.algorithms.modelling import tried
 from sparring.models.choice import SURE, front, reference_point, span
 from sparring.models.estimates import Estimates
+from sparring.models.outcomes import OutcomeModel
 
 CAUTION = 1.0
 """How many standard errors are added to each objective."""
@@ -27,18 +29,19 @@ CLEARANCE = 3
 """An untried design is this many times further from a failed run than from a complete one."""
 
 
-def refined(beliefs: Beliefs) -> Estimates:
+def refined(model: OutcomeModel, archive: Archive) -> Estimates:
     """The designs that were tried, and after them the safe ones that the models prefer."""
-    space, goals, pool = beliefs.space, beliefs.goals, beliefs.tried
+    space, goals = model.space, model.goals
+    pool = known = tried(model, archive)
     rng, directions = space.generator(0), _directions(len(goals.objectives)).to(pool.losses)
     for generation in range(GENERATIONS):
-        leaders = pool.take(_leaders(beliefs, pool, directions))
+        leaders = pool.take(_leaders(model, pool, directions))
         radius = RADII[0] * (RADII[1] / RADII[0]) ** (generation / (GENERATIONS - 1))
         children = space.project(around(leaders.designs, BROOD, radius, space, rng))
-        pool = leaders + beliefs.at(children).only(_clear(beliefs, children))
-    leaders = pool.take(_leaders(beliefs, pool, directions))
-    new = torch.cdist(leaders.designs, beliefs.tried.designs, p=torch.inf).amin(2) > 0
-    return beliefs.tried + leaders.only(new & (leaders.chance >= SURE))
+        pool = leaders + model.at(children).only(_clear(model, archive, children))
+    leaders = pool.take(_leaders(model, pool, directions))
+    new = torch.cdist(leaders.designs, known.designs, p=torch.inf).amin(2) > 0
+    return known + leaders.only(new & (leaders.chance >= SURE))
 
 
 def _directions(count: int) -> Tensor:
@@ -49,20 +52,20 @@ def _directions(count: int) -> Tensor:
     return torch.cat([torch.eye(count), spread]).clamp_min(1e-3)
 
 
-def _leaders(beliefs: Beliefs, pool: Estimates, directions: Tensor) -> Tensor:
+def _leaders(model: OutcomeModel, pool: Estimates, directions: Tensor) -> Tensor:
     """Indices `runs × j`: the safe design furthest along each direction, or the likeliest."""
     losses = pool.losses + CAUTION * pool.errors
-    rows = front(beliefs.goals, replace(pool, losses=losses))
-    reference = reference_point(beliefs.goals, losses, rows)
+    rows = front(model.goals, replace(pool, losses=losses))
+    reference = reference_point(model.goals, losses, rows)
     extent = (reference - span(losses, rows)[0]).abs().clamp_min(1e-300)
     gains = ((reference - losses) / extent)[:, None]
     reach = (gains / directions[:, None]).amin(3) + 1e-3 * gains.sum(3)
     return reach.masked_fill(~rows[:, None], -torch.inf).argmax(2)
 
 
-def _clear(beliefs: Beliefs, designs: Tensor) -> Tensor:
+def _clear(model: OutcomeModel, archive: Archive, designs: Tensor) -> Tensor:
     """`runs × k`: whether each is well away from any run that failed or lacked an outcome."""
-    complete = beliefs.values.isfinite().all(2)[:, None]
-    distances = torch.cdist(designs, beliefs.x).nan_to_num(torch.inf)
+    complete = model.goals.values(archive.outcomes).isfinite().all(2)[:, None]
+    distances = torch.cdist(designs, archive.x).nan_to_num(torch.inf)
     good, bad = (distances.where(mask, torch.inf).amin(2) for mask in (complete, ~complete))
     return CLEARANCE * good < bad

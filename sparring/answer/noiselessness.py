@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.pooling import shocks_in
+from sparring.algorithms.modelling import columns_of, shocks_in
 from sparring.algorithms.protocol import Problem
 from sparring.models.gp.fit import fit_gp
 
@@ -29,7 +29,7 @@ def noiseless(problem: Problem, archive: Archive) -> bool:
         return False
     if any(len(set(losses)) > 1 for losses in seen.values()):
         return False
-    [shocks] = shocks_in(problem, archive)
+    [shocks] = shocks_in(problem, columns_of(problem, archive)[0])
     if not all(tail.lasting or (tail.absurd and not tail.recurs) for tail in shocks.tails):
         return False
 

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.knowledge import Knowledge
-from sparring.algorithms.pooling import shocks_in
+from sparring.algorithms.modelling import columns_of, shocks_in
+from sparring.algorithms.priors import Priors
 from sparring.algorithms.protocol import Problem
 from sparring.models.gp.fit import GP
+from sparring.models.gp.priors import fit_informed
 from sparring.models.gp.scaling import winsorise
 from sparring.models.noise.outliers import penalties
 
@@ -83,7 +84,8 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
     if len(archive) == 0:
         return Ranking(archive.y, archive.y, archive.y.new_zeros(archive.runs))
     repeats = _Repeats.of(archive)
-    shocks = shocks_in(problem, archive)
+    rows = columns_of(problem, archive)[0]
+    shocks = shocks_in(problem, rows)
     raw = torch.stack([run.calm for run in shocks]).masked_fill(~repeats.succeeded, torch.nan)
     losses = winsorise(raw)
     count, observed = repeats.total(repeats.succeeded), repeats.mean(losses)
@@ -92,7 +94,8 @@ def rank(problem: Problem, archive: Archive) -> Ranking:
 
     features = problem.space.features(archive.x)
     modelled = observed.masked_fill(extreme | ~repeats.leading, torch.nan)
-    gp = Knowledge(problem, archive).fit(features, modelled, problem.fit_settings)
+    priors = Priors(problem, archive).of(problem.goals.all[0], rows)
+    gp = fit_informed(priors, features, modelled, problem.fit_settings)
 
     # The weighing is done on the model's warped scale, where the noise is most nearly even.
     warp, seen = gp.scaling, gp.scaling.apply(observed)

@@ -1,6 +1,5 @@
 """The design that an archive says is best, and the runs that have measured it afresh."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -8,13 +7,8 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, QueryResult
-from sparring.algorithms.memory import Memory
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.trajectories import DriftMonitor
 from sparring.answer.ranking import rank
-
-FORGETFUL = 1.5
-"""The longest memory, in rounds, at which a few rounds show what a design is worth."""
 
 
 @dataclass(frozen=True)
@@ -55,27 +49,6 @@ def recommend(problem: Problem, archive: Archive) -> Tensor:
     if settled(archive):
         mean[:, -1] -= 2 * ranking.noise
     return problem.space.project(archive.x[torch.arange(archive.runs), mean.argmin(dim=1)])
-
-
-def starting_design(problem: Problem, archive: Archive) -> Tensor:
-    """The best design so far, by evaluations or else by bare rounds; or the middle of the space."""
-    space = problem.space
-    if len(archive):
-        return space.project(_lowest(archive.x, rank(problem, archive).mean))
-    # Where a chain remembers, the best few rounds are those that left their cost to later ones.
-    unsettled = DriftMonitor(problem.rounds, archive).unsettled
-    if archive.results and not unsettled and Memory.of(archive).rounds <= FORGETFUL:
-        return space.project(best_design(archive.results))
-    return space.middle(archive.runs)
-
-
-def best_design(results: Sequence[QueryResult]) -> Tensor:
-    designs = torch.stack([result.query.design for result in results], dim=1)
-    return _lowest(designs, torch.stack([result.loss for result in results], dim=1))
-
-
-def _lowest(designs: Tensor, losses: Tensor) -> Tensor:
-    return designs[torch.arange(len(designs)), losses.nan_to_num(torch.inf).argmin(dim=1)]
 
 
 def settled(archive: Archive) -> bool:

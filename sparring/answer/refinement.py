@@ -4,15 +4,14 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.bayesian.maximise import maximise
-from sparring.algorithms.bayesian.settings import TrustRegionSettings
-from sparring.algorithms.bayesian.trust import trust_region
+from sparring.algorithms.bayesian.situation import PENALTY
 from sparring.algorithms.candidates import CandidateFilter
+from sparring.algorithms.maximise import THOROUGH, Box, maximise
 from sparring.algorithms.protocol import Problem
 from sparring.answer.ranking import rank
 from sparring.models.gp.subset import take
 
-SETTINGS = TrustRegionSettings(reach=0.15)
+RADIUS = 0.15
 
 
 def model_optimum(problem: Problem, archive: Archive, rng: torch.Generator) -> Tensor:
@@ -21,7 +20,9 @@ def model_optimum(problem: Problem, archive: Archive, rng: torch.Generator) -> T
     best = space.project(take(archive.x, ranking.mean.argmin(1, keepdim=True)))
     model = ranking.model
     assert model, "the archive is empty"
-    safety = CandidateFilter(space, archive, problem.thorough)
-    lowness = safety.penalised(lambda x: -model.posterior.mean(space.features(x)))
-    box = trust_region(space, best, SETTINGS)
-    return maximise(lowness, space, best, SETTINGS.descent, rng, box)[:, 0]
+    risk = CandidateFilter(space, archive, problem.goals, problem.fit_settings).risk()
+
+    def lowness(x: Tensor) -> Tensor:
+        return -model.posterior.mean(space.features(x)) - PENALTY * risk(x)
+
+    return maximise(lowness, space, best, THOROUGH, rng, Box.around(space, best, RADIUS))[:, 0]

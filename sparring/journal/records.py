@@ -16,10 +16,7 @@ from sparring.study.spec import Approximation, Design
 
 def _schedule(value: Schedule | str) -> Schedule:
     """On disk it is text, whose algorithms need not be known to this version."""
-    if isinstance(value, Schedule):
-        return value
-    parts = (part.rpartition(":") for part in value.split(","))
-    return Schedule(tuple((algorithm, int(size)) for algorithm, _, size in parts))
+    return value if isinstance(value, Schedule) else Schedule.read(value)
 
 
 StoredSchedule = Annotated[Schedule, PlainValidator(_schedule), PlainSerializer(str, str)]

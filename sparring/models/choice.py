@@ -33,6 +33,19 @@ def front(goals: Goals, known: Estimates, least_chance: float = SURE) -> Tensor:
     return best.where(safe.any(1, keepdim=True), known.usable & best.scatter(1, nearest, True))
 
 
+def standing(goals: Goals, known: Estimates) -> Tensor:
+    """`runs × k`, lower for a better design, and infinite for one that is not usable.
+
+    The front comes first, from 0. From 1 come those that would join it if it were enough to be
+    likely to meet the limits, from 2 the other likely ones, and from 3 the rest by their chance.
+    """
+    likely = known.chance >= LIKELY
+    places = known.losses[..., 0].where(likely, -known.log_chance).argsort(1).argsort(1)
+    tiers = (3 - likely.long()).masked_fill(front(goals, known, LIKELY), 1)
+    tiers = tiers.masked_fill(front(goals, known), 0)
+    return (tiers + places / places.shape[1]).masked_fill(~known.usable, torch.inf)
+
+
 def undominated(losses: Tensor, among: Tensor) -> Tensor:
     """Of `runs × k × objectives`. Of equal rows, only the first is."""
     losses = losses.masked_fill(~among[..., None], torch.inf)

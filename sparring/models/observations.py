@@ -1,8 +1,8 @@
-"""Evaluations as tensors: designs on the unit cube, and losses to minimise."""
+"""Evaluations as tensors: designs on the unit cube, each with a vector of outcomes."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -14,32 +14,64 @@ from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
 
-@dataclass(frozen=True)
+@dataclass
 class Observations:
+    """The rows of one run, or with a leading dimension those of a batch of runs."""
+
     x: Tensor
-    """n × d. A design that is out of bounds lies outside the unit cube."""
-    y: Tensor
-    """n losses, NaN where the run failed."""
-    internals: Tensor
-    """n × k, in the study's order and the user's units, NaN where not reported."""
+    """`… × n × d`. A design that is out of bounds lies outside the unit cube."""
+    outcomes: Tensor
+    """`… × n × (1 + k)`: the loss, and then the study's internals in the user's units. NaN marks
+    one that is missing, and a run that failed has none."""
 
-    @classmethod
-    def of(cls, rows: Sequence[Row], study: Study, space: Space) -> Self:
+    @staticmethod
+    def of(rows: Sequence[Row], study: Study, space: Space) -> "Observations":
         """The rows, on the device and in the precision of the space."""
-        sign = study.objective.sign
-        losses = [math.nan if row.value is None else sign * row.value for row in rows]
-        internals = [[row.internals.get(k, math.nan) for k in study.internals] for row in rows]
+        values = [
+            [
+                math.nan if row.value is None else study.objective.sign * row.value,
+                *(row.internals.get(name, math.nan) for name in study.internals),
+            ]
+            for row in rows
+        ]
+        # The square of a value must be a float too, which that of the largest float is not.
+        outcomes = torch.tensor(values, dtype=torch.float64).clamp(-MAX_REAL, MAX_REAL)
+        outcomes = outcomes.reshape(len(rows), 1 + len(study.internals))
+        x = space.encode_all([row.design for row in rows])
+        return Observations(x, outcomes.to(space.device, space.dtype))
 
-        def bounded(values: Sequence[object]) -> Tensor:
-            """Within the size whose square is still a float, which the largest float's is not."""
-            exact = torch.tensor(values, dtype=torch.float64).clamp(-MAX_REAL, MAX_REAL)
-            return exact.to(space.device, space.dtype)
+    @property
+    def y(self) -> Tensor:
+        """The losses, `… × n`."""
+        return self.outcomes[..., 0]
 
-        return cls(
-            space.encode_all([row.design for row in rows]),
-            bounded(losses),
-            bounded(internals).reshape(len(rows), len(study.internals)),
-        )
+    @property
+    def internals(self) -> Tensor:
+        """`… × n × k`."""
+        return self.outcomes[..., 1:]
 
     def __len__(self) -> int:
-        return len(self.y)
+        return self.x.shape[-2]
+
+    def with_losses(self, y: Tensor) -> Self:
+        return replace(self, outcomes=joined(y, self.internals))
+
+
+def joined(y: Tensor, internals: Tensor) -> Tensor:
+    """The outcomes `… × (1 + k)` of losses `…` and internals `… × k`."""
+    return torch.cat([y[..., None], internals], dim=-1)
+
+
+@dataclass(frozen=True)
+class Column:
+    """What the model of one goal learns from."""
+
+    x: Tensor
+    """`runs × n × f`: the designs' features."""
+    y: Tensor
+    """`runs × n`: the goal's values, NaN where they are missing."""
+    outcomes: Tensor
+    """`runs × n × (1 + k)`: all that those rows reported."""
+
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)(self.x[:, rows], self.y[:, rows], self.outcomes[:, rows])

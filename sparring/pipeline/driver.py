@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError
 from sparring.journal.basis import Basis, descriptions, digests, question, sampling, worded
 from sparring.journal.entries import CORRECTIONS
@@ -87,12 +88,13 @@ class Driver(Preparation):
             move_infeasible(self.journal, self.space)
         if schedule is not None:
             parsed = rescaled(schedule, self.study.budget, self.problem())
-            if "bo-graph" in dict(parsed.phases) and not self.skeletons:
+            uses = {each for name, _ in parsed.phases for each in algorithm(name).knowledge()}
+            if "graph" in uses and not self.skeletons:
                 past = replace(self.evidence(), entries=[])
                 drawn = fitting.discover_skeletons(past, self.seed, self.planner)
                 self._tell_of_skeletons(len(drawn.skeletons), drawn.source, drawn.notes)
                 self.keep_skeletons([skeleton.to_json() for skeleton in drawn.skeletons])
-            if "bo-replica" in dict(parsed.phases) and not self.journal.latest(AdviceRecord):
+            if "equations" in uses and not self.journal.latest(AdviceRecord):
                 self.consult(self.evidence())
         return self.real_run()
 

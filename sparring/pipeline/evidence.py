@@ -48,14 +48,14 @@ class Evidence:
     @property
     def fingerprint(self) -> str:
         """Of what replicas are fitted to. Released journals hold it, so it must stay as it is."""
-        planner = self.study.llm_for("planner")
+        planner, goals = self.study.llm_for("planner"), Goals.of(self.study)
         return fingerprint(
             [asdict(row) for row in self.rows],
             self.rounds,
             self.study.model_dump(mode="json", include={"description", "objective", "internals"}),
             planner and planner.model,
             *(approximation.model_dump() for approximation in self.study.approximations),
-            *map(repr, filter(None, [Goals.of(self.study)])),
+            *([] if goals.is_plain and not self.study.objectives else [repr(goals)]),
         )
 
     def observations(self, rows: list[Row]) -> Observations:

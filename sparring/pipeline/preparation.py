@@ -198,7 +198,7 @@ class Preparation:
     def _lesson(self) -> Lesson | None:
         """What surrogate agents make of all the rounds so far, if the study can have any."""
         evidence, problem = self.evidence(), self.problem()
-        if not (problem.shortlist and evidence.rounds) or problem.goals:
+        if not (problem.shortlist and evidence.rounds) or not problem.goals.is_plain:
             return None
         with progress(self.listen, "Learning the agents"):
             return self.surrogates.lesson(sum(e.cost for e in evidence.entries if e.finished))

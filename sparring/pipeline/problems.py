@@ -76,7 +76,7 @@ def check_own_algorithms(problem: Problem) -> None:
 
 def refusal(name: str, problem: Problem) -> str | None:
     """Why the algorithm of this name cannot run, if it cannot."""
-    if not (found := algorithms(problem).get(name)):
+    if not (found := algorithms(problem).get(name.partition("(")[0])):
         return f"{name} has left the study's algorithms, and the schedule needs this algorithm"
     fault = found.refusal(problem)
     return fault and f"{name} cannot serve this study: {fault}"

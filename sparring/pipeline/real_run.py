@@ -117,14 +117,14 @@ class RealRun:
 
     def archive_since(self, entry: int) -> Archive:
         """The results from this entry on, with no history."""
-        archive = Archive.of(self.evidence.observations([]), runs=1)
+        archive = Archive.after(self.evidence.observations([]), runs=1)
         for result in self.archive.results[entry - bisect_left(self._unseen, entry) :]:
             archive.add(result)
         return archive
 
     def replay(self) -> None:
         """Tell the algorithms of every entry again, under the plan as it is now."""
-        self.archive = Archive.of(self.evidence.observations(self.evidence.history), runs=1)
+        self.archive = Archive.after(self.evidence.observations(self.evidence.history), runs=1)
         self.pending = [*self.entries]
         self._loop = Loop(self.problem, self.archive, derive(self.seed, "real run"))
         self._phase, self._told = -1, 0
@@ -187,7 +187,7 @@ class RealRun:
         if name == PILOT:
             self._loop.begin(partial(Pilot, until=until, seed=derive(self.seed, PILOT)))
         elif name == CONFIRMATION:
-            kind = GoalConfirmation if self.problem.goals else Confirmation
+            kind = Confirmation if self.problem.goals.is_plain else GoalConfirmation
             self._loop.begin(partial(kind, budget=until))
         else:
             # The study may have changed since. Random search can be told of any results.

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sparring.models.observations import Observations
+from sparring.models.observations import Observations, joined
 from sparring.replicas.approximations.assessment import cross_validate
 from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.approximations.members import Member, blend
@@ -60,7 +60,7 @@ def fit_ensemble(
         table = tabulate(space, data.x[rows], pooled.y[rows], reported, rng, decisive=decisive)
         observed = data.y[rows].double()
         wirings = {wire(skeleton, space, table): skeleton for skeleton in skeletons}
-        used = Observations(table.x, table.losses, pooled.internals[rows])
+        used = Observations(table.x, joined(table.losses, pooled.internals[rows]))
         start, fitted = None, [_fit_formula(formula, space, table, used) for formula in formulas]
 
     candidates = []

@@ -1,12 +1,12 @@
 """Rare shocks on a replica, as zero-mean jumps: its mechanisms already fit their expectation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from sparring.models.noise.shocks import Shocks
-from sparring.models.observations import Observations
+from sparring.models.observations import Observations, joined
 from sparring.replicas.em.table import centred_features
 from sparring.study.space.cube import Space
 
@@ -52,4 +52,4 @@ def pool(space: Space, data: Observations) -> tuple[Observations, list[Strikes]]
         rates = each.mean[used] / (scales * sizes.mean())
         strikes.append(Strikes(features, rates.clamp(max=1), scales, sizes))
     internals = data.internals.masked_fill(shocks.struck[:, None], torch.nan)
-    return replace(data, y=shocks.calm + shocks.expected, internals=internals), strikes
+    return Observations(data.x, joined(shocks.calm + shocks.expected, internals)), strikes

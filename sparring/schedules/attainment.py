@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from sparring.algorithms.archive import Archive
-from sparring.algorithms.bayesian.maximise import around
-from sparring.algorithms.goals.beliefs import GoalModels
+from sparring.algorithms.maximise import around
+from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.protocol import Problem
 from sparring.models.choice import (
     balanced,
@@ -23,6 +23,7 @@ from sparring.models.choice import (
     undominated,
 )
 from sparring.models.gp.subset import take
+from sparring.models.observations import joined
 from sparring.replicas.replica import Replica
 
 BOUNDS = 256
@@ -34,7 +35,6 @@ class Attainment:
     """It searches each replica for its true front, which sets the range of the bounds."""
 
     def __init__(self, problem: Problem, replica: Replica, rng: torch.Generator) -> None:
-        assert problem.goals
         self._problem, self._goals, self._replica = problem, problem.goals, replica
         self._count = count = len(problem.goals.objectives)
         values = self._search(rng)
@@ -51,10 +51,10 @@ class Attainment:
 
     def recommend(self, archive: Archive) -> tuple[Tensor, Tensor]:
         """Each run's answer `runs × d`, and its front `runs × k × d`, among those it tried."""
-        tried, space = GoalModels(self._problem, archive).beliefs().tried, self._problem.space
-        rows = front(self._goals, tried)
-        designs = take(tried.designs, members(rows, LARGEST_FRONT))
-        return space.project(balanced(tried, rows).designs[:, 0]), space.project(designs)
+        known, space = tried(fit_model(self._problem, archive), archive), self._problem.space
+        rows = front(self._goals, known)
+        designs = take(known.designs, members(rows, LARGEST_FRONT))
+        return space.project(balanced(known, rows).designs[:, 0]), space.project(designs)
 
     def __call__(self, designs: Tensor) -> Tensor:
         """`runs × k`: the worth of the first one, two and so on of `runs × k × d`."""
@@ -68,7 +68,7 @@ class Attainment:
 
     def _values(self, designs: Tensor) -> Tensor:
         """An outcome that the replicas do not have is taken to be 0, which favours no design."""
-        return self._goals.values(*self._replica.outcomes(designs)).nan_to_num()
+        return self._goals.values(joined(*self._replica.outcomes(designs))).nan_to_num()
 
     def _met(self, values: Tensor) -> Tensor:
         return (values[..., self._count :] <= 0).all(2)

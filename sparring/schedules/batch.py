@@ -11,7 +11,8 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
-from sparring.answer.recommendation import recommend, starting_design
+from sparring.algorithms.starting import starting_design
+from sparring.answer.recommendation import recommend
 from sparring.replicas.replica import Replica
 from sparring.schedules.attainment import Attainment
 from sparring.schedules.loop import Loop
@@ -135,7 +136,7 @@ class ReplicaBatch:
 
     def _judged(self, archive: Archive, visited: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """The recommended designs, the true losses of those visited, and that of the former."""
-        if not self.problem.goals:
+        if self.problem.goals.is_plain:
             designs = recommend(self.problem, archive) if len(archive) else self._opening
             truth = self.replica.truth(torch.stack([*visited, designs], dim=1))
             return designs, truth[:, :-1], truth[:, -1]
@@ -174,7 +175,7 @@ class ReplicaBatch:
         Its floor comes from the replica's own range. The paper takes the range of the trajectory,
         which gives two schedules different scores for recommending the same design.
         """
-        if self.problem.goals:
+        if not self.problem.goals.is_plain:
             worth = self._attainment
             gap = torch.maximum(worth(self._opening_front)[:, -1] - worth.best, 0.02 * worth.extent)
             return gap.clamp(min=torch.finfo(gap.dtype).tiny)

@@ -1,20 +1,23 @@
 """A schedule: which algorithm spends which part of the budget."""
 
-import difflib
 import math
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate, groupby, pairwise
 from typing import Self
 
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.registry import algorithms
+from sparring.algorithms.registry import spelling
 from sparring.errors import InputError
+
+_PHASE = re.compile(r"""(?:^|,)((?:\((?:"[^"]*"|'[^']*'|[^)])*\)|[^,:])*)(:?)([^,]*)""")
+"""An algorithm with any settings, and then any colon and share."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Algorithms in turn, each with its rounds, written `bo-ei:50,ga:50`."""
+    """Algorithms in turn, each with its rounds, written `bo(radius=1):50,ga:50`."""
 
     phases: tuple[tuple[str, int], ...]
 
@@ -37,16 +40,21 @@ class Schedule:
     def parse(cls, text: str, budget: int, problem: Problem) -> Self:
         """Read a schedule whose numbers are shares of the budget. With none, all are equal."""
         try:
-            parts = [part.partition(":") for part in text.split(",")]
+            parts = _PHASE.findall(text)
             if len({colon for _, colon, _ in parts}) > 1:
                 raise ValueError("give every algorithm a share, or none, as in bo-ei:50,ga:50")
             shares = [
-                (_algorithm(name.strip().lower(), problem), _share(share) if colon else 1.0)
+                (spelling(name, problem), _share(share) if colon else 1.0)
                 for name, colon, share in parts
             ]
         except ValueError as error:
             raise InputError(f"schedule {text!r}: {error}") from None
         return cls.of(shares, budget)
+
+    @classmethod
+    def read(cls, text: str) -> Self:
+        """The schedule that printed as this text."""
+        return cls(tuple((name, int(size)) for name, _, size in _PHASE.findall(text) if text))
 
     @property
     def budget(self) -> int:
@@ -68,26 +76,14 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
     A chain is `regular` if replicas can predict its next round. Then slopes along one trajectory
     can be trusted, and they cost far fewer rounds than whole evaluations do.
     """
-    if problem.goals:
-        return Schedule.of([("bo-outcomes", 1)], budget)
+    if not problem.goals.is_plain:
+        return Schedule.of([("bo", 1)], budget)
     if problem.shortlist:
         return Schedule.of([("surrogates", 1)], budget)
     sloped = regular and not any(problem.space.levels)
     if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):
         return Schedule.of([("otl-lookahead", 1)], budget)
-    if problem.formulas:
-        return Schedule.of([("bo-replica", 1)], budget)
-    return Schedule.of([("bo-graph" if problem.internals else "bo-trust", 1)], budget)
-
-
-def _algorithm(name: str, problem: Problem) -> str:
-    if name not in (known := algorithms(problem)):
-        near = difflib.get_close_matches(name, known, n=1)
-        hint = f"did you mean {near[0]}? " if near else ""
-        raise ValueError(f"no algorithm is called {name!r}; {hint}There are {', '.join(known)}")
-    if objection := known[name].refusal(problem):
-        raise ValueError(f"{name} cannot serve this study: {objection}")
-    return name
+    return Schedule.of([("bo", 1)], budget)
 
 
 def _share(text: str) -> float:

@@ -7,12 +7,12 @@ one, and backticks quote a name that is not a single word.
 import ast
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
-from sparring.study.inputs import Choice
+from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_EQUATION_CHARS, MAX_NESTING
 from sparring.study.spec import Approximation, Study
 from sparring.study.wording import listed, shown, suggestion
@@ -69,7 +69,8 @@ def parse_equations(approximation: Approximation, study: Study) -> Program:
         if name in study.inputs or name in outcomes:
             problem = f"{shown(name)} is already a name in the study. Rename the constant."
             raise Fault(("constants", name), problem)
-    parser = _Parser(approximation, study)
+    targets = {sides[0] for sides in map(_sides, approximation.equations) if sides}
+    parser = _Parser(approximation.constants, study.inputs, study.internals, targets)
     for index, text in enumerate(approximation.equations):
         try:
             parser.define(text)
@@ -78,6 +79,13 @@ def parse_equations(approximation: Approximation, study: Study) -> Program:
     if (objective := study.objective.name) not in parser.defined:
         problem = f"the objective is not among those that are defined, {listed(parser.defined)}."
         raise Fault(("equations",), f'{problem} Add an equation "{quoted(objective)} = ...".')
+    return Program(tuple(parser.steps), parser.defined)
+
+
+def parse_expression(text: str, variables: Collection[str]) -> Program:
+    """A formula of some variables, which its steps call constants. Raises a ValueError."""
+    parser = _Parser(variables, {}, (), ())
+    parser.define(f"`the formula` = {text}")
     return Program(tuple(parser.steps), parser.defined)
 
 
@@ -94,10 +102,16 @@ class _Token(NamedTuple):
 class _Parser:
     """Equal steps are kept once, so a repeated term is computed once."""
 
-    def __init__(self, approximation: Approximation, study: Study) -> None:
-        self._constants, self._inputs = approximation.constants, study.inputs
-        self._internals = study.internals
-        self._targets = {sides[0] for sides in map(_sides, approximation.equations) if sides}
+    def __init__(
+        self,
+        constants: Collection[str],
+        inputs: Mapping[str, Range | Choice],
+        internals: Collection[str],
+        targets: Collection[str],
+    ) -> None:
+        """`targets` are the names that the equations will define."""
+        self._constants, self._inputs = constants, inputs
+        self._internals, self._targets = internals, targets
         self.steps: dict[Step, int] = {}
         self.defined: dict[str, int] = {}
 
@@ -164,7 +178,8 @@ class _Parser:
         if name in self._internals:
             raise ValueError(f"{shown(name)} is an outcome. Give it an equation above this one.")
         known = [*self._inputs, *self._constants, *self.defined]
-        problem = f"{shown(name)} is not an input, a constant or an earlier equation."
+        kinds = "an input, a constant or an earlier equation" if self._inputs else "a variable"
+        problem = f"{shown(name)} is not {kinds}."
         raise ValueError(f"{problem} {suggestion(name, known)}")
 
     def _test(self, name: str, option: object) -> int:

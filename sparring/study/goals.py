@@ -1,6 +1,6 @@
 """What a study asks of its outcomes: objectives to lower, and limits to keep."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -18,7 +18,7 @@ class Goal:
     weights: dict[int, float]
     bound: float = 0.0
 
-    def of(self, outcomes: "Tensor | Mapping[int, Tensor]") -> "Tensor":
+    def of(self, outcomes: "Tensor | Sequence[Tensor] | Mapping[int, Tensor]") -> "Tensor":
         """From outcomes by their positions. Those that it does not weigh may be NaN or absent."""
         first, *others = (weight * outcomes[at] for at, weight in self.weights.items())
         return sum(others, first) - self.bound
@@ -37,19 +37,20 @@ class Goals:
     def all(self) -> tuple[Goal, ...]:
         return (*self.objectives, *self.limits)
 
-    def values(self, losses: "Tensor", internals: "Tensor") -> "Tensor":
-        """`… × goals`, from losses `…` and internals `… × k`."""
-        outcomes = dict(enumerate([losses, *internals.unbind(-1)]))
-        values = internals.new_empty(*losses.shape, len(self.all))
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is one objective and no limit, so that a result's loss says it all."""
+        return len(self.all) == 1
+
+    def values(self, outcomes: "Tensor") -> "Tensor":
+        """`… × goals`, from `… × outcomes`."""
+        values = outcomes.new_empty(*outcomes.shape[:-1], len(self.all))
         for column, goal in enumerate(self.all):
-            values[..., column] = goal.of(outcomes)
+            values[..., column] = goal.of(outcomes.unbind(-1))
         return values
 
     @classmethod
-    def of(cls, study: Study) -> Self | None:
-        """None for one objective with no limit on an outcome."""
-        if not (limits := limits_of(study)) and not study.objectives:
-            return None
+    def of(cls, study: Study) -> Self:
         places = {name: at for at, name in enumerate((study.objective.name, *study.internals))}
 
         def goal(terms: dict[str, float], bound: float = 0.0) -> Goal:
@@ -63,9 +64,12 @@ class Goals:
             tuple(None if value is None else sign * value for sign, value in thresholds),
             tuple(
                 goal({name: float(c) for name, c in each.coefficients.items()}, float(each.bound))
-                for each in limits
+                for each in limits_of(study)
             ),
         )
+
+
+LOWEST_LOSS = Goals((Goal({0: 1.0}),), (None,), ())
 
 
 def decisive_internals(study: Study) -> list[str]:

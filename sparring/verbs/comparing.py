@@ -8,6 +8,7 @@ import numpy as np
 
 from sparring.algorithms.archive import Archive
 from sparring.errors import InputError
+from sparring.journal.basis import fingerprint
 from sparring.journal.entries import trajectory
 from sparring.journal.overlap import SEEN, mark_seen
 from sparring.journal.records import ComparedSchedule, ComparisonRecord
@@ -55,7 +56,7 @@ def _on_replicas(
         raise InputError("surrogates learns from real rounds. Compare it with --on simulator.")
     ensemble, sign = driver.ensemble(driver.replicas()), study.objective.sign
     problem = raced_problem(driver.problem(), ensemble, evidence.entries)
-    start = Archive.of(evidence.observations(evidence.history), runs=1)
+    start = Archive.after(evidence.observations(evidence.history), runs=1)
     family = draw_family(ensemble, seeds, seed := derive(driver.seed, "compare"))
     race = Race(problem, start, ensemble, family, np.arange(seeds), seed, driver.runner)
     with progress(driver.listen, "Comparing") as update:
@@ -72,7 +73,7 @@ def _on_replicas(
 def _on_simulator(driver: Driver, job: Job, schedule: Schedule, seeds: int) -> ComparedSchedule:
     """Each run has a full budget, and a journal of its own under `compare/`."""
     answers, curves = [], []
-    folder = "compare/" + str(schedule).replace(":", "_").replace(",", "+")
+    folder = "compare/" + _folder_name(schedule)
     for index in range(seeds):
         seed = derive(driver.seed, "compare", index)
         with apart(driver, job, f"{folder}/{index + 1}", seed) as own:
@@ -86,6 +87,12 @@ def _on_simulator(driver: Driver, job: Job, schedule: Schedule, seeds: int) -> C
     shared = [spent for spent in curves[0] if all(spent in curve for curve in curves)]
     mean = {spent: fmean(curve[spent] for curve in curves) for spent in shared}
     return _summary(schedule, [a.estimate for a in answers], [a.design for a in answers], mean)
+
+
+def _folder_name(schedule: Schedule) -> str:
+    """Settings may hold any sign, so a digest stands for a schedule that has some."""
+    text = str(schedule)
+    return fingerprint(text) if "(" in text else text.replace(":", "_").replace(",", "+")
 
 
 def _summary(

@@ -30,7 +30,7 @@ def cube(d, thorough=False):
 
 
 def archive_of(x, y):
-    return Archive(x, y, y.new_zeros(*y.shape, 0))
+    return Archive(x, y[..., None], history=y.shape[1])
 
 
 def history(problem, loss, runs, n):

@@ -2,7 +2,7 @@
 
 import torch
 
-from sparring.models.observations import Observations
+from sparring.models.observations import Observations, joined
 from sparring.replicas.data import Transitions
 from sparring.replicas.fitting import fit_ensemble
 from sparring.replicas.skeletons.discovery import draw_skeletons
@@ -38,7 +38,7 @@ def bowl(x):
 
 
 def observations(x, y, internals=None):
-    return Observations(x, y, x[:, :0] if internals is None else internals)
+    return Observations(x, joined(y, x[:, :0] if internals is None else internals))
 
 
 def fit(study, space, x, y, internals=None, seed=0):

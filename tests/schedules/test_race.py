@@ -57,7 +57,7 @@ class Bowls:
 
 def races(bowls, size=32):
     family = Family.draw(np.ones(1), np.ones(1), size, seed=0)
-    start = Archive.of(Observations.of([], STUDY, Space(STUDY)), runs=1)
+    start = Archive.after(Observations.of([], STUDY, Space(STUDY)), runs=1)
     parts = family.split(np.arange(size), 0.6, seed=0)
     return [Race(PROBLEM, start, bowls, family, members, seed=0) for members in parts]
 

@@ -20,9 +20,9 @@ from experiments.harness.statistics import log_regret
 from experiments.problems.instances import Instance
 from experiments.problems.problem import Outcomes, Search
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.goals.beliefs import GoalModels
+from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.registry import ALGORITHMS
+from sparring.algorithms.registry import algorithm
 from sparring.answer.recommendation import recommend
 from sparring.answer.refinement import model_optimum
 from sparring.errors import InputError
@@ -48,7 +48,7 @@ class Batch:
         self.problem = Problem(space, goals=Goals.of(study), internals=(*study.internals,))
         x = torch.stack([space.encode_all([x for x, _ in each.history]) for each in searches])
         y = torch.stack([self._tensor([y for _, y in each.history]) for each in searches])
-        self.archive = Archive(x, y[..., 0], y[..., 1:])
+        self.archive = Archive(x, y, history=x.shape[1])
 
     def evaluate(self, query: Query) -> QueryResult:
         designs = zip(self.searches, map(self.space.decode, query.design), strict=True)
@@ -58,9 +58,9 @@ class Batch:
     def answers(self) -> Tensor:
         """As a real run chooses: with no limits, the model's optimum gets the last evaluation."""
         problem, archive = self.problem, self.archive
-        if problem.goals:
-            tried = GoalModels(problem, archive).beliefs().tried
-            return balanced(tried, front(problem.goals, tried)).designs[:, 0]
+        if problem.goals.limits:
+            known = tried(fit_model(problem, archive), archive)
+            return balanced(known, front(problem.goals, known)).designs[:, 0]
         archive.add(self.evaluate(Query(model_optimum(problem, archive, self.space.generator(0)))))
         return recommend(problem, archive)
 
@@ -83,7 +83,7 @@ def run_batch(text: str | None, instance: Instance) -> Result:
         return {"refused": str(refusal)}
     loop = Loop(problem, batch.archive, instance.number)
     for name, until in schedule.ends(0):
-        loop.begin(ALGORITHMS[name])
+        loop.begin(algorithm(name))
         while queries := loop.ask(until):
             loop.tell([*map(batch.evaluate, queries)])
     loop.finish()

@@ -1,1 +1,1 @@
-"""Bayesian optimisation: over the whole space, in a trust region, or through a skeleton."""
+"""One Bayesian optimiser, with its settings, its presets and its acquisitions."""

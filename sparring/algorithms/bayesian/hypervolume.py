@@ -38,9 +38,9 @@ def grid_cells(losses: Tensor, reference: Tensor, size: int = RACED_CELLS) -> Te
     boxes are exact for a front that has no more points than the grid has lines, and else too few.
     """
     runs, k, count = losses.shape
-    losses = losses.minimum(reference)
     if count == 1:
         return torch.stack([torch.full_like(reference, -torch.inf), losses.amin(1, keepdim=True)])
+    losses = losses.minimum(reference)
     lines = min(k, round(size ** (1 / (count - 1))) - 1)
     places = torch.arange(lines + 1, device=losses.device)
     levels = losses[..., :-1].sort(1).values[:, places[:-1] * k // lines]
@@ -55,11 +55,17 @@ def grid_cells(losses: Tensor, reference: Tensor, size: int = RACED_CELLS) -> Te
 def log_gain(cells: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     """`runs × k`. Objectives are independent, so the gain in a cell is the product of their own."""
     sd = sd.clamp_min(1e-300)
-    lower, upper = _improvement((cells[:, :, None] - mean[:, :, None]) / sd[:, :, None])
+    lower, upper = improvement((cells[:, :, None] - mean[:, :, None]) / sd[:, :, None])
     return (upper - lower).clamp_min(1e-70).prod(3).sum(2).log() + sd.log().sum(2)
 
 
-def _improvement(z: Tensor) -> Tensor:
+def log_probability(cells: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+    """`runs × k`: the chance of falling in one of the cells."""
+    lower, upper = torch.special.log_ndtr((cells[:, :, None] - mean[:, :, None]) / sd[:, :, None])
+    return (upper + (-(lower - upper).exp()).log1p()).sum(3).nan_to_num(-torch.inf).logsumexp(2)
+
+
+def improvement(z: Tensor) -> Tensor:
     """E max(z − ε, 0) for a standard normal ε, with a faint tail that leads back to the front."""
     tail = TAIL / (1 + z.clamp_max(0).square())
     z = z.clamp_min(-30)

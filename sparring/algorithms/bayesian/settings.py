@@ -1,147 +1,110 @@
-"""The settings of the Bayesian optimisers. The defaults are a real run's; a race's are cheaper."""
+"""The optimiser's settings, and how a schedule writes them: `bo(acquisition=ucb, radius=1)`."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+import re
+from dataclasses import replace
+from typing import Annotated, Literal, Self, get_args
 
-from sparring.models.gp.fit import FitSettings
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
+from sparring.algorithms.bayesian.acquisitions import ACQUISITIONS, VARIABLES
+from sparring.algorithms.modelling import ModelSettings
+from sparring.algorithms.protocol import Knowledge
+from sparring.models.gp.kernel import Hyperprior
+from sparring.study.equations import parse_expression
+from sparring.study.wording import listed, shown, suggestion
 
-@dataclass(frozen=True)
-class Search:
-    """How many designs `maximise` looks at."""
+Share = Annotated[float, Field(ge=0, le=1)]
 
-    anywhere: int
-    """Candidates from the whole space."""
-    nearby: int
-    """Candidates around the best designs so far."""
-    leaders: int
-    """How many candidates survive each stage."""
-    radii: tuple[float, ...]
-    """The reach of each round of refinement."""
-    refinements: int
-    """Candidates around the leaders, in each round."""
-    gradient_steps: int = 0
+_SETTING = re.compile(r"""\s*(\w+)\s*=\s*("[^"]*"|'[^']*'|[^\s,"']+)\s*(?:,|$)""")
 
 
-@dataclass(frozen=True)
-class BlockSearch:
-    """How many designs `block_search` looks at."""
+class Settings(BaseModel):
+    """The defaults are those that `experiments/benchmarks/tuning.py` chose."""
 
-    anywhere: int = 64
-    """Starting points beside the anchors, from the whole space."""
-    climbers: int = 3
-    moves: int = 64
-    """For each climber, in each round."""
-    reaches: tuple[float, ...] = (0.6, 0.4, 0.2, 0.1, 0.05)
-    """The longest typical step of each round."""
-    paired: float = 0.3
-    """The share of moves that take a second block along, as a binding constraint demands."""
-    combined: tuple[int, ...] = (2, 3, 4, 6, 9, 14)
-    """How many of the best moves are tried together."""
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-
-@dataclass(frozen=True)
-class BOSettings:
-    initial_designs: int = 10
-    """The most random designs to try before trusting a model."""
-    anchors: int = 4
-    """How many of the best designs the search looks around."""
-    remembered_failures: int = 64
-    search: Search = Search(1024, 1024, 12, radii=(0.3, 0.1), refinements=240, gradient_steps=20)
-
-    def raced(self) -> Self:
-        return replace(self, search=Search(32, 48, 2, radii=(0.15, 0.06), refinements=20))
-
-
-@dataclass(frozen=True)
-class AnalyticSettings(BOSettings):
-    noise_margin: float = 1.0
-    """A gain counts from this many standard deviations of the noise."""
-    beta: float = 4.0
-    """For bo-ucb: the bound lies √β standard deviations from the mean."""
-    least_gain: float = 0.01
-    """For bo-pi: without it, the surest step on a noiseless system is a vanishing one."""
-
-
-@dataclass(frozen=True)
-class TrustRegionSettings(BOSettings):
-    initial_designs: int = 6
-    search: Search = Search(96, 160, 4, radii=(0.15, 0.06, 0.02), refinements=40)
-    """Climbing the acquisition to its very top costs more, and found no better designs."""
-    descent: Search = Search(16, 96, 3, radii=(0.1, 0.04, 0.015, 0.005), refinements=48)
-    """For the lowest point of the model's mean."""
-    reach: float = 0.4
-    """From the best design to the sides of the region."""
+    acquisition: str = "kg"
+    """The name of an acquisition function, or a formula to minimise."""
+    optimism: float = Field(2.5, gt=0, le=100)
+    """The factor on the standard deviations that the acquisition sees."""
+    calm: float = 1.0
+    radius: float = Field(0.4, gt=0, le=1)
+    """How far the region reaches from the best designs, as a share of each range."""
+    shrink: float = Field(1.0, gt=0, le=1)
+    """The share of the radius that is left when the budget ends."""
+    explore: Share = 0.0
+    """The share of proposals that may go anywhere."""
+    greedy: Share = 0.2
+    """The share of proposals that try the model's own optimum."""
+    repeat: Share = 0.0
+    """The share of proposals that run the best design again."""
+    initial: int = Field(6, ge=1)
+    """The most random designs to try before the model is used."""
+    bowl: float = Field(2.5, ge=0, le=100)
+    """How much an objective is expected to rise towards the bounds."""
+    warp: bool = True
+    """Whether skewed outcomes may be modelled on a logarithmic scale."""
+    priors: Literal["all", "equations", "graph", "none"] = "all"
     approach: float = 0.75
-    """A step covers at most this share of the way to a bound, until that is `last_step` away."""
-    last_step: float = 0.08
-    inflations: tuple[float, ...] = (1.0, 2.5, 1.0, 2.5, 0.0)
-    """Proposals take these in turn: by what factor a result is expected to move the model more than
-    the model says. A bold one looks several evaluations ahead; 0 tries the model's own optimum."""
-    rivals: int = 24
-    """The designs that might overtake the model's optimum, chosen from five times as many."""
-    rival_inflation: float = 1.2
-    moves: tuple[float, ...] = (-0.3, -0.1, -0.03, 0.03, 0.1, 0.3)
-    """The steps by which each input alone might improve on the model's optimum."""
-    crowd: int = 4
-    """The search has converged if this many designs lie within `crowd_radius` of its next."""
-    crowd_radius: float = 0.02
+    crowd: bool = True
+    hyperprior: Hyperprior = Hyperprior()
+    """No schedule can set this one."""
 
-    def raced(self) -> Self:
-        descent = Search(4, 24, 2, radii=(0.04,), refinements=24)
-        return replace(super().raced(), descent=descent)
+    @field_validator("acquisition")
+    @classmethod
+    def _is_known(cls, text: str) -> str:
+        if text not in ACQUISITIONS:
+            parse_expression(text, VARIABLES)
+        return text
 
+    @property
+    def model(self) -> ModelSettings:
+        bends = self.hyperprior.bends[: None if self.warp else 1]
+        hyperprior = replace(self.hyperprior, bowl=self.bowl, bends=bends)
+        knowledge = tuple(each for each in get_args(Knowledge) if self.priors in (each, "all"))
+        return ModelSettings(knowledge, hyperprior, optimistic=True)
 
-@dataclass(frozen=True)
-class ReplicaSettings:
-    fewest_rows: int = 5
-    """The first leap comes after this many evaluations."""
-    leap_every: int = 2
-    optimisms: tuple[float, ...] = (0.0, 1.5)
-    """Leaps take these in turn: how many standard deviations below its mean a design may be."""
-    anchors: int = 8
-    """How many of the best designs a leap's search may start from."""
-    search: BlockSearch = BlockSearch(
-        climbers=2, reaches=(0.6, 0.4, 0.3, 0.2, 0.1, 0.07, 0.05, 0.03)
-    )
+    def changed_by(self, text: str) -> tuple[Self, str]:
+        """The settings as `radius=1, warp=false` changes them, and the usual spelling of that.
 
-    def raced(self) -> Self:
-        search = BlockSearch(anywhere=32, climbers=1, moves=32, reaches=(0.6, 0.3, 0.15, 0.05))
-        return replace(self, search=search)
+        Raises a ValueError that says what is wrong with the text.
+        """
+        given = _pairs(text)
+        try:
+            settings = self.model_validate(vars(self) | given)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            [key], reason = fault["loc"], fault["msg"].removeprefix("Value error, ").rstrip(".")
+            raise ValueError(f"{key}={given[str(key)]}: {reason[0].lower()}{reason[1:]}") from None
+        spelt = (f"{key}={_spelt(getattr(settings, key))}" for key in NAMES if key in given)
+        return settings, ", ".join(spelt)
 
 
-@dataclass(frozen=True)
-class OutcomeSettings:
-    initial_designs: int = 10
-    search: Search = Search(256, 256, 6, radii=(0.2, 0.08, 0.03, 0.01), refinements=96)
-    reaches: tuple[float, ...] = (0.25, 0.1, 0.25, 0.1, 1.0)
-    """Proposals take these in turn: how far they may stray from the box that holds the front."""
+NAMES = [name for name in Settings.model_fields if name != "hyperprior"]
 
 
-@dataclass(frozen=True)
-class GraphSettings:
-    skeletons: int = 3
-    """The most skeletons whose structures are compared."""
-    fewest_reports: int = 6
-    """An internal with fewer counts as hidden."""
-    fewest_rows: int = 10
-    growth: float = 1.1
-    """By what factor the archive grows from one selection of a structure to the next."""
-    margin: float = 1.0
-    """In standard errors. A structure's held-out error must be this far below the baseline's; with
-    reported internals, which teach it more from each row to come, at most this far above."""
-    clip: float = 3.0
-    """In standard deviations: losses and predictions are clipped here before they are compared."""
-    voters: int = 3
-    """The runs of a race that choose the structure for them all."""
-    fit: FitSettings = FitSettings(rows=200, tuning_rows=128, steps=30)  # noqa: RUF009
-    anchors: int = 3
-    """The search starts from this many of the best designs, and as many of the latest."""
-    optimisms: tuple[float, ...] = (0.0, 2.0, 5.0)
-    """Proposals take these in turn: the standard deviations by which internals beat their means."""
-    search: BlockSearch = BlockSearch()
+def _pairs(text: str) -> dict[str, str]:
+    if _SETTING.sub("", text).strip():
+        raise ValueError('write settings as in bo(radius=1, acquisition="mean - 2 * sd")')
+    pairs: dict[str, str] = {}
+    for key, value in _SETTING.findall(text):
+        if (key := key.lower()) not in NAMES:
+            raise ValueError(f"there is no setting {shown(key)}. {suggestion(key, NAMES)}"[:-1])
+        if key in pairs:
+            raise ValueError(f"{key} is set twice")
+        quoted = value[0] in "\"'"
+        pairs[key] = " ".join(value[1:-1].split()) if quoted else value.lower()
+        if key == "acquisition" and not quoted and pairs[key] not in ACQUISITIONS:
+            choices = f"{listed(ACQUISITIONS)}, or a formula in quotes"
+            raise ValueError(f"there is no acquisition {shown(value)}. Use one of {choices}")
+    return pairs
 
-    def raced(self) -> Self:
-        fit = FitSettings(rows=112, tuning_rows=56, steps=8)
-        search = BlockSearch(anywhere=2, climbers=1, moves=32, reaches=(0.4,))
-        return replace(self, growth=1.6, fit=fit, search=search)
+
+def _spelt(value: object) -> str:
+    if isinstance(value, str):
+        return (
+            value
+            if value in ACQUISITIONS or (value.isalpha() and value not in VARIABLES)
+            else f'"{value}"'
+        )
+    return str(value).lower().removesuffix(".0")

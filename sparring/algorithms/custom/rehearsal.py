@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
@@ -36,4 +35,4 @@ def rehearse(
 
 def made_up_history(problem: Problem, loss: Loss, size: int, runs: int = 1) -> Archive:
     x = problem.space.sample((runs, max(size, 1)), problem.space.generator(0))[:, :size]
-    return Archive(x, loss(x), torch.empty_like(x[..., :0]))
+    return Archive(x, loss(x)[..., None], history=size)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.answer.recommendation import starting_design
+from sparring.algorithms.starting import starting_design
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import torch
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.llm.prompting import LLMProposer, PromptSettings, rounded
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.starting import best_design, starting_design
 from sparring.algorithms.trajectories import DriftMonitor
-from sparring.answer.recommendation import best_design, starting_design
 
 
 class LLMDesigner(LLMProposer):

@@ -8,7 +8,7 @@ import math
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -45,12 +45,12 @@ class GeneticAlgorithm(BatchAlgorithm):
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         goals, size = problem.goals, self.settings.population
-        self._population = Population(goals, self.space, archive, size) if goals else None
+        self._population = Population(goals, self.space, archive, size) if goals.all[1:] else None
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         archive, size = self.archive, self.settings.population
         if self._population:
-            archive = replace(archive, y=self._population.ranks())
+            archive = archive.with_losses(self._population.ranks())
         designs, losses = elite(self.space, archive, size)
         with _global_random_from(rng):
             broods = list(map(self._breed, designs.tolist(), losses.tolist()))

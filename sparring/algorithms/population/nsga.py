@@ -9,7 +9,6 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.goals.beliefs import observed
 from sparring.study.goals import Goals
 from sparring.study.space.cube import Space
 
@@ -35,7 +34,10 @@ class Population:
 
         Rows that met the limits come first, by front and then by crowding; then the nearest.
         """
-        values, count = observed(self._goals, self._archive), len(self._goals.objectives)
+        values, count = (
+            self._goals.values(self._archive.outcomes.double()),
+            len(self._goals.objectives),
+        )
         allowed = eligible(self._space, self._archive) & values.isfinite().all(2)
         excess = values[..., count:].relu().nan_to_num()
         violation = (excess / excess.sum(1, keepdim=True)).nansum(2)

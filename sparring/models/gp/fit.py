@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sparring.models.gp.kernel import Kernel
+from sparring.models.gp.kernel import HYPERPRIOR, Hyperprior, Kernel
 from sparring.models.gp.posterior import Posterior
 from sparring.models.gp.rprop import ascend
 from sparring.models.gp.scaling import Scaling, standardise
@@ -26,11 +26,18 @@ class FitSettings:
     """Gradient steps from each start."""
     starts: tuple[float, ...] = (1e-3, 0.8)
     """The shares of noise to start from: data can often be read as rough or as noisy."""
+    growth: float = 0.06
+    """The share of new rows at which a search fits again."""
+    hyperprior: Hyperprior = HYPERPRIOR
+
+    def next_fit(self, rows: int) -> int:
+        """The number of rows at the fit after one to so many."""
+        return rows + max(round(self.growth * min(rows, self.rows)), 1)
 
 
-QUICK = FitSettings(rows=128, tuning_rows=128, steps=15, starts=(0.3,))
-OUTGROWN = 30
-"""A value this many standard deviations out calls for a new fit."""
+QUICK = FitSettings(rows=128, tuning_rows=128, steps=15, starts=(0.3,), growth=0.2)
+WARM_STEPS = 6
+"""The gradient steps of a fit that starts from the last."""
 
 
 @dataclass(frozen=True)
@@ -69,10 +76,15 @@ class GP:
         return replace(self, scaling=Scaling(zero, zero + 1), dtype=torch.float64)
 
     def extended(self, x: Tensor, y: Tensor) -> "GP | None":
-        """Given more rows, at the same hyperparameters and scale; None if a value outgrows it."""
+        """Given more rows, at the same hyperparameters and scale; None if one lies far below all.
+
+        A value far above all the others may be a shock, so it is clamped until the next fit.
+        """
         values = self.scaling.apply(y).to(x.dtype)
-        if (values.abs() > OUTGROWN).any():
+        low, high = self.posterior.y.nan_to_num().aminmax(dim=1, keepdim=True)
+        if (values < 2 * low - high).any():
             return None
+        values = values.clamp_max(high + 1)
         rows = self.x.shape[1] + torch.arange(y.shape[1], device=y.device).expand_as(y)
         return replace(
             self,
@@ -113,17 +125,17 @@ def tune(
     x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None, kind: type[Kernel] = Kernel
 ) -> Kernel:
     """Climb the evidence from every start in one batch, and keep each run's best."""
-    runs = len(y)
-    starts = [start] if start else [kind.typical(x, noise) for noise in settings.starts]
+    runs, prior = len(y), settings.hyperprior
+    starts = [start] if start else [kind.typical(x, noise, prior) for noise in settings.starts]
     rows = choose_rows(x, y, settings.tuning_rows)
     x, y = take(x, rows).repeat(len(starts), 1, 1), y.gather(1, rows).repeat(len(starts), 1)
-    kernel = kind(torch.cat([kernel.logs for kernel in starts]))
+    kernel = kind(torch.cat([kernel.logs for kernel in starts]), hyperprior=prior)
     kernel = tuned(kernel, lambda each: Posterior.of(each, x, y), settings.steps, warm=bool(start))
     if len(starts) == 1:
         return kernel
     evidence = Posterior.of(kernel, x, y).log_evidence().nan_to_num(-torch.inf)
     winner = evidence.view(-1, runs).argmax(0)
-    return kind(kernel.logs[winner * runs + torch.arange(runs, device=x.device)])
+    return replace(kernel, logs=kernel.logs[winner * runs + torch.arange(runs, device=x.device)])
 
 
 def tuned(kernel: Kernel, fit: Callable[[Kernel], Posterior], steps: int, warm: bool) -> Kernel:

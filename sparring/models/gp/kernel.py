@@ -1,21 +1,42 @@
 """The Matérn-5/2 kernel with a lengthscale for each feature, and the prior on its parameters."""
 
 import math
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
-from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
-# The prior is normal on the logarithms. Lengthscales grow as √f, as distances do (Hvarfner,
-# Hellsten and Nardi, 2024), and scatter about a level of their own, which they learn together.
-LENGTHSCALE, LEVEL_SD, SCATTER_SD = 0.3, 0.7, 1.0
-SIGNAL_SD = 1.0
-NOISE, NOISE_SD = 0.02, 4.0
-
 LOG2_E = math.log2(math.e)
+
+
+@dataclass(frozen=True)
+class Hyperprior:
+    """A normal prior on the logarithms of the hyperparameters, as its centres and deviations."""
+
+    lengthscale: float = 0.3
+    """Times √f, as distances grow (Hvarfner, Hellsten and Nardi, 2024)."""
+    level_sd: float = 0.7
+    """Of the level that the lengthscales share, and learn together."""
+    scatter_sd: float = 1.0
+    """Of each lengthscale about that level."""
+    signal_sd: float = 1.0
+    noise: float = 0.02
+    """The share of the variance that is noise."""
+    noise_sd: float = 4.0
+    trend: float = 0.5
+    """The variance of the main effects together."""
+    shared: float = 0.1
+    """That of an effect which all the features have alike."""
+    fading: float = 1.5
+    """The power of the degree by which a main effect's terms beyond the quadratic fade."""
+    bowl: float = 0.0
+    """In standard deviations times √f: how far the mean rises from a feature's middle to its end."""
+    bends: tuple[float, ...] = (1e-3, 0.5, 2.0, 8.0)
+    """The warps are log(1 + bend · u), where u is 0 at the lowest value and 1 at the median."""
+
+
+HYPERPRIOR = Hyperprior()
 
 
 @dataclass(frozen=True)
@@ -24,13 +45,14 @@ class Kernel:
 
     logs: Tensor
     """`runs × (f + 2)`: logarithms of the lengthscales, the signal's variance and the noise's."""
+    hyperprior: Hyperprior = field(default=HYPERPRIOR, kw_only=True)
 
     @classmethod
-    def typical(cls, x: Tensor, noise: float = NOISE) -> Self:
-        """The prior's centre for features `runs × n × f`, with that share of the variance noise."""
-        runs, _, f = x.shape
-        centre = x.new_tensor([LENGTHSCALE * math.sqrt(f)] * f + [1 - noise, noise])
-        return cls(centre.log().expand(runs, -1))
+    def typical(cls, x: Tensor, noise: float | None = None, prior: Hyperprior = HYPERPRIOR) -> Self:
+        """The prior's centre for features `runs × n × f`, or that with another share of noise."""
+        (runs, _, f), noise = x.shape, noise or prior.noise
+        centre = x.new_tensor([prior.lengthscale * math.sqrt(f)] * f + [1 - noise, noise])
+        return cls(centre.log().expand(runs, -1), hyperprior=prior)
 
     @property
     def lengthscales(self) -> Tensor:
@@ -49,19 +71,17 @@ class Kernel:
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """The covariance `runs × m × n` between `runs × m × f` and `runs × n × f`."""
-        a, b = self._stretch(a), self._stretch(b)
-        if a.requires_grad:
-            matern = _matern(a.device)
-            unit = matern.lengthscale.item() / math.sqrt(5)
-            return self.signal[:, None, None] * matern.forward(unit * a, unit * b)
-        # Without autograd the same formula can work in place, and a race spends its time here.
-        r = _distances(a, b)
+        r = _distances(self._stretch(a), self._stretch(b))  # A race spends its time here.
         decay = self._decay(r)
         return r.addcmul_(r, r, value=1 / 3).add_(1).mul_(decay)
 
     def mean(self, x: Tensor) -> Tensor | float:
         """The function's prior mean, `runs × n`, but for a constant that the posterior finds."""
         return 0.0
+
+    def basis(self, x: Tensor) -> Tensor:
+        """`runs × t × n`: functions whose inner products are added to the Matérn covariance."""
+        return x.new_zeros(len(x), 1, x.shape[1])
 
     def variance(self, x: Tensor) -> Tensor:
         """The function's prior variance, `runs × n`, at `runs × n × f`."""
@@ -81,9 +101,10 @@ class Kernel:
 
     def log_prior(self) -> tuple[Tensor, Tensor]:
         """The prior's log density `runs`, up to a constant, and its gradient in `logs`."""
-        f = self.logs.shape[1] - 2
-        offset = self.logs - self.typical(self.logs[:, None, :f]).logs
-        return normal_prior(offset, LEVEL_SD, SCATTER_SD, (SIGNAL_SD, NOISE_SD))
+        prior = self.hyperprior
+        offset = self.logs - self.typical(self.logs[:, None, :-2], prior=prior).logs
+        last = prior.signal_sd, prior.noise_sd
+        return normal_prior(offset, prior.level_sd, prior.scatter_sd, last)
 
     def bounded(self) -> Self:
         """The nearest hyperparameters at which the covariance can be factorised in this dtype."""
@@ -91,7 +112,7 @@ class Kernel:
         least_noise, most_signal = (1e-7, 1e3) if self.logs.dtype == torch.float64 else (2e-4, 20)
         low = self.logs.new_tensor([0.02] * f + [1e-3, least_noise])
         high = self.logs.new_tensor([100] * f + [most_signal, 2])
-        return type(self)(self.logs.clamp(low.log(), high.log()))
+        return replace(self, logs=self.logs.clamp(low.log(), high.log()))
 
     def _decay(self, r: Tensor) -> Tensor:
         """signal · e⁻ʳ, by way of base 2, which a CPU does several times faster."""
@@ -110,12 +131,6 @@ def normal_prior(
     pull = (shared - level) / scatter_sd**2 + level / (shared.shape[1] * level_sd**2)
     gradient = -torch.cat([pull, last / last.new_tensor([sd**2 for sd in last_sds])], dim=1)
     return (gradient * offset).sum(1) / 2, gradient
-
-
-@cache
-def _matern(device: torch.device) -> MaternKernel:
-    """GPyTorch's kernel holds its lengthscale in a tensor, so each device needs its own."""
-    return MaternKernel(nu=2.5).requires_grad_(False).to(device)
 
 
 def _distances(a: Tensor, b: Tensor) -> Tensor:

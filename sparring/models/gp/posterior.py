@@ -3,6 +3,7 @@
 Equation numbers are those of Rasmussen and Williams (2006).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -80,9 +81,15 @@ class Posterior:
         """That of `predict`, for less work."""
         return self._mean(x, self.kernel(x, self.x).mT)
 
-    def fitted(self) -> Tensor:
-        """`runs × n`: the mean at each row, NaN where it is ignored."""
-        return self.y - self.kernel.noise[:, None] * self.alpha
+    def against(self, points: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]:
+        """As `predict`, and with the covariances `runs × m × p` to `runs × p × f` points (2.24)."""
+        fixed = self.whitener @ self.kernel(points, self.x).mT
+
+        def moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            mean, variance, whitened = self.moments(x)
+            return mean, variance, self.kernel(x, points).baddbmm_(whitened.mT, fixed, alpha=-1)
+
+        return moments
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The function's mean and variance at each row that is used, given the others (5.12)."""
@@ -90,10 +97,7 @@ class Posterior:
         return self.y - self.alpha * variance, self._floor(variance - self.kernel.noise[:, None])
 
     def believing(self, x: Tensor, where: Tensor) -> Self:
-        """As if the mean had been observed at `x` (`runs × m × f`), `where` (`runs × m`) is true.
-
-        The mean stays and the variance shrinks: the kriging believer (Ginsbourger et al., 2010).
-        """
+        """As if the mean had been observed at `runs × m × f`, where `runs × m` is true."""
         return self.extended(x, self.predict(x)[0].masked_fill(~where, torch.nan))
 
     def log_evidence(self) -> Tensor:

@@ -81,10 +81,10 @@ def fit_informed(
     start: Kernel | None = None,
 ) -> GP:
     """As `fit_warped`, which it is when no predictor earns a weight."""
-    start = start and TrendKernel(start.logs)
     if predictors:
-        plain = fit_warped(x, y, replace(QUICK, rows=settings.rows))
-        if informed := _inform(plain, predictors, settings, start):
+        flat = replace(settings.hyperprior, bowl=0)
+        plain = fit_warped(x, y, replace(QUICK, rows=settings.rows, hyperprior=flat))
+        if informed := _inform(plain, predictors, replace(settings, hyperprior=flat), start):
             return informed
     return fit_warped(x, y, settings, start)
 
@@ -128,7 +128,9 @@ def _inform(
 
     prior, spread = _Prior(predictors, weights * earned, levels), spread.where(earned, 1)
     logs = tuned.logs.where(earned, plain.posterior.kernel.logs)
-    kernel = InformedKernel(logs, lambda x: prior(x) / spread[..., None], prior.weights)
+    kernel = InformedKernel(
+        logs, lambda x: prior(x) / spread[..., None], prior.weights, hyperprior=tuned.hyperprior
+    )
     scaling = replace(plain.scaling, spread=plain.scaling.spread * spread)
     posterior = Posterior.of(kernel, x, (y / spread).to(x.dtype))
     return replace(plain, posterior=posterior, scaling=scaling)

@@ -6,7 +6,7 @@ ten times over. The evidence decides how much of each part there is.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,20 +14,14 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from sparring.models.gp.kernel import NOISE, Kernel, normal_prior
+from sparring.models.gp.kernel import HYPERPRIOR, Hyperprior, Kernel, normal_prior
 
 DEGREE = 8
 """An effect is a sum of Chebyshev polynomials, up to this degree."""
 SPAN = 0.95
 """The part of their domain that a feature covers: at its very ends they turn too fast."""
-
-# The prior is normal. It is on the logarithms of the effects' variances, which scatter about a
-# common level, and on the power of the degree by which the terms beyond the quadratic fade.
-OWN, LEVEL_SD, SCATTER_SD = 0.5, 1.5, 0.7
-SHARED, SHARED_SD = 0.1, 2.0
-FADING, FADING_SD = 1.5, 0.7
-RISE = 2.5
-"""In standard deviations times √f: how far the bowl rises from a feature's middle to its end."""
+LEVEL_SD, SCATTER_SD, SHARED_SD, FADING_SD = 1.5, 0.7, 2.0, 0.7
+"""The prior's deviations: of the effects' common level, of each about that, and of the last two."""
 
 
 @dataclass(frozen=True)
@@ -35,37 +29,46 @@ class TrendKernel(Kernel):
     """Its `logs` hold f own variances, the shared one and the fading, and then the Matérn's."""
 
     @classmethod
-    def typical(cls, x: Tensor, noise: float = NOISE) -> Self:
+    def typical(cls, x: Tensor, noise: float | None = None, prior: Hyperprior = HYPERPRIOR) -> Self:
         runs, _, f = x.shape
-        trend = x.new_tensor([math.log(OWN / f)] * f + [math.log(SHARED / f), FADING])
-        return cls(torch.cat([trend.expand(runs, -1), Kernel.typical(x, noise).logs], dim=1))
+        own, shared = math.log(prior.trend / f), math.log(prior.shared / f)
+        trend = x.new_tensor([own] * f + [shared, prior.fading]).expand(runs, -1)
+        return cls(torch.cat([trend, Kernel.typical(x, noise, prior).logs], 1), hyperprior=prior)
 
     @property
     def lengthscales(self) -> Tensor:
         return self._matern.lengthscales
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.baddbmm(self._matern(a, b), self._terms(a).mT, self._terms(b))
+        return torch.baddbmm(self._matern(a, b), self.basis(a).mT, self.basis(b))
+
+    def mean(self, x: Tensor) -> Tensor | float:
+        """A bowl, for a loss. A few rows show slopes but no curvature, and so lead to the corners.
+
+        The trend's own terms move the bottom of the bowl anywhere, or flatten it, as rows demand.
+        """
+        rise = self.hyperprior.bowl / math.sqrt(x.shape[2])
+        return rise and rise * (2 * x - 1).square().sum(2)
 
     def variance(self, x: Tensor) -> Tensor:
-        return self.signal[:, None] + self._terms(x).square().sum(1)
+        return self.signal[:, None] + self.basis(x).square().sum(1)
 
     def pull_back(self, x: Tensor, weights: Tensor) -> Tensor:
-        terms = self._terms(x)
+        terms = self.basis(x)
         slopes = (terms * (terms @ weights)).sum(2).unflatten(1, (DEGREE, -1))
         fading = -slopes.sum(2) @ self._log_degrees[:, None]
         return torch.cat([slopes.sum(1), fading, self._matern.pull_back(x, weights)], dim=1)
 
     def log_prior(self) -> tuple[Tensor, Tensor]:
         f = self._trend.shape[1] - 2
-        offset = self._trend - self.typical(self.logs[:, None, :f])._trend
+        offset = self._trend - self.typical(self.logs[:, None, :f], prior=self.hyperprior)._trend
         own, gradient = normal_prior(offset, LEVEL_SD, SCATTER_SD, (SHARED_SD, FADING_SD))
         density, rest = self._matern.log_prior()
         return density + own, torch.cat([gradient, rest], dim=1)
 
     def bounded(self) -> Self:
         variances, fading = self._trend[:, :-1].clamp(-12, 2), self._trend[:, -1:].clamp(0, 8)
-        return type(self)(torch.cat([variances, fading, self._matern.bounded().logs], dim=1))
+        return replace(self, logs=torch.cat([variances, fading, self._matern.bounded().logs], 1))
 
     @property
     def _trend(self) -> Tensor:
@@ -73,7 +76,7 @@ class TrendKernel(Kernel):
 
     @cached_property
     def _matern(self) -> Kernel:
-        return Kernel(self.logs.chunk(2, dim=1)[1])
+        return Kernel(self.logs.chunk(2, dim=1)[1], hyperprior=self.hyperprior)
 
     @cached_property
     def _log_degrees(self) -> Tensor:
@@ -90,7 +93,7 @@ class TrendKernel(Kernel):
         """The terms of the features still in use. A posterior asks for its own at every call."""
         return WeakIdKeyDictionary()
 
-    def _terms(self, x: Tensor) -> Tensor:
+    def basis(self, x: Tensor) -> Tensor:
         """`runs × degree · (f + 1) × n`, whose inner products are the trend's covariance."""
         if x not in self._expanded:
             self._expanded[x] = self._expand(x)
@@ -103,14 +106,3 @@ class TrendKernel(Kernel):
             polynomials.append(twice * polynomials[-1] - polynomials[-2])
         own = torch.stack(polynomials[1:], dim=1)
         return (torch.cat([own, own.sum(2, keepdim=True)], dim=2) * self._amplitudes).flatten(1, 2)
-
-
-class BowlKernel(TrendKernel):
-    """For a loss, which is expected to curve upwards along every input.
-
-    A few rows show slopes but not curvature, and without this they would lead to the corners. The
-    trend's own terms move the bottom of the bowl anywhere, or flatten it, as the rows demand.
-    """
-
-    def mean(self, x: Tensor) -> Tensor:
-        return (2 * x - 1).square().sum(2) * (RISE / math.sqrt(x.shape[2]))

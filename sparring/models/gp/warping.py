@@ -4,8 +4,7 @@ Costs are often skewed: a few bad designs hold nearly all the variance, and the 
 good ones pass for noise. A logarithm mends that, but harms values that are not skewed.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -16,10 +15,7 @@ from sparring.models.gp.kernel import Kernel
 from sparring.models.gp.posterior import Posterior
 from sparring.models.gp.scaling import Scaling, standardise, winsorise
 from sparring.models.gp.subset import choose_rows, take
-from sparring.models.gp.trend import BowlKernel, TrendKernel
-
-BENDS = (1e-3, 0.5, 2.0, 8.0)
-"""The warps are log(1 + bend · u), where u is 0 at the lowest value and 1 at the median."""
+from sparring.models.gp.trend import TrendKernel
 
 
 @dataclass(frozen=True)
@@ -60,7 +56,6 @@ def fit_warped(
     y: Tensor,
     settings: FitSettings,
     start: Kernel | None = None,
-    kind: type[TrendKernel] = TrendKernel,
 ) -> GP:
     """As `fit_gp`, but with a `TrendKernel`, and a `Warp` for its scaling."""
     x, values = usable(x, y)
@@ -68,23 +63,21 @@ def fit_warped(
     chosen, values = take(x, rows), values.gather(1, rows).double()
     values = winsorise(values).masked_fill(standardise(values)[1].isnan(), torch.nan)
     few = choose_rows(chosen, values, settings.tuning_rows)
-    kernel, bend = _tune(take(chosen, few), values.gather(1, few), settings, start, kind)
+    kernel, bend = _tune(take(chosen, few), values.gather(1, few), settings, start)
     warp = Warp.bent(values, bend)
     return GP(Posterior.of(kernel, chosen, warp.apply(values).to(x.dtype)), warp, x, rows, y.dtype)
 
 
-fit_loss = partial(fit_warped, kind=BowlKernel)
-"""For a search. Not for choosing an answer, which among few rows would go to the most central."""
-
-
 def _tune(
-    x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None, kind: type[TrendKernel]
+    x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None
 ) -> tuple[Kernel, Tensor]:
     """The kernel and the bend `runs × 1`. Each step of the climb takes the likeliest warp."""
-    runs = len(y)
-    starts = [start] if start else [kind.typical(x, noise) for noise in settings.starts]
-    x, y, bends = x.repeat(len(starts), 1, 1), y.repeat(len(starts), 1), y.new_tensor(BENDS)
-    copies = y.repeat_interleave(len(BENDS), dim=0)
+    runs, prior = len(y), settings.hyperprior
+    starts = (
+        [start] if start else [TrendKernel.typical(x, noise, prior) for noise in settings.starts]
+    )
+    x, y, bends = x.repeat(len(starts), 1, 1), y.repeat(len(starts), 1), y.new_tensor(prior.bends)
+    copies = y.repeat_interleave(len(bends), dim=0)
     warps = Warp.bent(copies, bends.repeat(len(y))[:, None])
     warped = warps.apply(copies).to(x.dtype).unflatten(0, (len(y), -1))
     jacobians = warps.slope(copies).log().nansum(1).view(len(y), -1)
@@ -95,9 +88,9 @@ def _tune(
         choice = (posterior.profile_likelihood(warped) + jacobians).argmax(1, keepdim=True)
         return posterior.given(take(warped, choice)[:, 0]), choice
 
-    kernel: Kernel = kind(torch.cat([kernel.logs for kernel in starts]))
+    kernel: Kernel = TrendKernel(torch.cat([each.logs for each in starts]), hyperprior=prior)
     kernel = tuned(kernel, lambda each: likeliest(each)[0], settings.steps, warm=bool(start))
     posterior, choice = likeliest(kernel)
     evidence = (posterior.log_evidence() + jacobians.gather(1, choice)[:, 0]).nan_to_num(-torch.inf)
     winner = evidence.view(-1, runs).argmax(0) * runs + torch.arange(runs, device=x.device)
-    return kind(kernel.logs[winner]), bends[choice[winner]]
+    return replace(kernel, logs=kernel.logs[winner]), bends[choice[winner]]

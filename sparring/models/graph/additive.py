@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sparring.models.gp.kernel import LENGTHSCALE, LEVEL_SD, NOISE_SD, SIGNAL_SD, Kernel
+from sparring.models.gp.kernel import Kernel
 
 NOISE = 0.05
 LENGTH_SCATTER, SIGNAL_SCATTER = 0.5, 1.2
@@ -47,10 +47,11 @@ class AdditiveKernel(Kernel):
         offset = self.logs - self._centre()
         lengths, signals = self._by_group(offset).split([self.groups.shape[1], 1], dim=2)
         pulls = [
-            _pull(lengths, self.groups >= 0, LENGTH_SCATTER, LEVEL_SD),
-            _pull(signals, self.groups[:, :1] >= 0, SIGNAL_SCATTER, SIGNAL_SD),
+            _pull(lengths, self.groups >= 0, LENGTH_SCATTER, self.hyperprior.level_sd),
+            _pull(signals, self.groups[:, :1] >= 0, SIGNAL_SCATTER, self.hyperprior.signal_sd),
         ]
-        gradient = -torch.cat([torch.cat(pulls, 2).flatten(1), offset[:, -1:] / NOISE_SD**2], 1)
+        noise = offset[:, -1:] / self.hyperprior.noise_sd**2
+        gradient = -torch.cat([torch.cat(pulls, 2).flatten(1), noise], dim=1)
         return (gradient * offset).sum(1) / 2, gradient
 
     def bounded(self) -> Self:
@@ -59,7 +60,8 @@ class AdditiveKernel(Kernel):
 
     def _centre(self) -> Tensor:
         count, width = self.groups.shape
-        lengths = LENGTHSCALE * (self.groups >= 0).sum(1, keepdim=True).to(self.logs).sqrt()
+        sizes = (self.groups >= 0).sum(1, keepdim=True).to(self.logs)
+        lengths = self.hyperprior.lengthscale * sizes.sqrt()
         logs = pad(lengths.log().expand(-1, width), (0, 1), value=-math.log(count))
         return pad(logs.flatten(), (0, 1), value=math.log(NOISE))
 

@@ -12,7 +12,7 @@ from sparring.models.gp.kernel import Kernel
 from sparring.models.gp.posterior import Posterior
 from sparring.models.gp.scaling import winsorise
 from sparring.models.gp.subset import choose_rows, take
-from sparring.models.gp.warping import BENDS, Warp
+from sparring.models.gp.warping import Warp
 
 FURTHEST = 8.0
 """In levels. A value beyond this is clamped until the next fit."""
@@ -61,9 +61,10 @@ class NodeGP:
             fit = partial(Posterior.of, x=some_x, y=warp.apply(some_y).to(x))
             return tuned(kernel, fit, settings.steps // 2, warm=False)
 
-        warps = [Warp.bent(y, torch.full_like(y[:, :1], bend)) for bend in BENDS]
+        bends = kernel.hyperprior.bends
+        warps = [Warp.bent(y, torch.full_like(y[:, :1], bend)) for bend in bends]
         kernel = tune(kernel, warps[0])
-        warp = Warp.bent(y, y.new_tensor(BENDS)[_likeliest(warps, kernel, some_x, some_y)])
+        warp = Warp.bent(y, y.new_tensor(bends)[_likeliest(warps, kernel, some_x, some_y)])
         return cls(Posterior.of(tune(kernel, warp), x, warp.apply(y).to(x)), warp)
 
     def values(self, levels: Tensor) -> Tensor:

@@ -102,7 +102,7 @@ class _Best:
 
     def __init__(self, study: Study) -> None:
         self._study, self._loss, self.text = study, math.inf, ""
-        self._ranks = Goals.of(study) is None
+        self._ranks = Goals.of(study).is_plain
 
     def consider(self, entry: Entry) -> None:
         row = as_row(entry, self._study)

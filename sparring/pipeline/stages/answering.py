@@ -51,7 +51,7 @@ def conclude_run(
             "with --budget to measure what is missing."
         )
     archive = _unmeasured(run.archive) if "objectives" in changed else run.archive
-    decision = decide(problem, archive) if problem.goals else None
+    decision = None if problem.goals.is_plain else decide(problem, archive)
     design = decision.design if decision else (found := _concluded(run, changed)).design
     latest = run.archive_since(since) if since else run.archive
     repeats = int(((latest.x == design).all(2) & latest.y.isfinite()).sum())
@@ -97,7 +97,7 @@ def conclude_run(
 
 def history_best(study: Study, history: Sequence[Row]) -> float | None:
     """There is none where the best value may break a limit, or be poor in another objective."""
-    past = [] if Goals.of(study) else [row.value for row in history if row.value is not None]
+    past = [row.value for row in history if row.value is not None] * Goals.of(study).is_plain
     return min(past, key=lambda value: study.objective.sign * value, default=None)
 
 
@@ -132,7 +132,7 @@ def _unmeasured(archive: Archive) -> Archive:
 
 def _measured(run: RealRun, archive: Archive, design: Tensor) -> list[Outcome | None]:
     goals = run.problem.goals
-    asked = (*goals.objectives, *goals.limits) if goals else ()
+    asked = () if goals.is_plain else goals.all
     return measure_outcomes(run.problem, archive, design, {at for g in asked for at in g.weights})
 
 
@@ -149,7 +149,7 @@ def _may_break(run: RealRun, outcomes: list[Outcome | None]) -> bool:
     ends = [each.interval if each else (-math.inf, math.inf) for each in outcomes]
     return any(
         sum(max(w * end for end in ends[at]) for at, w in limit.weights.items()) > limit.bound
-        for limit in (run.problem.goals.limits if run.problem.goals else ())
+        for limit in run.problem.goals.limits
     )
 
 

@@ -36,7 +36,7 @@ def forecast_budgets(problem: Problem, budget: int) -> list[int]:
 
 def why_no_forecast(problem: Problem, budget: int, rows: int, doubt: str | None) -> str | None:
     """`rows` are those that the replicas were fitted to."""
-    if problem.goals:
+    if not problem.goals.is_plain:
         return "a gain is forecast only for one objective, with no limit on an outcome"
     if problem.shortlist:
         return "a race does not show what surrogate agents would learn from more rounds"

@@ -45,8 +45,8 @@ def _beaten(answer: AnswerRecord, known: Evidence, rows: list[Row]) -> Iterator[
     """A row that meets every limit, and leads in every objective by more than noise explains."""
     study, data = known.study, known.observations(rows)
     leads = torch.tensor([is_feasible(row.design, study) for row in rows], device=data.y.device)
-    if goals := Goals.of(study):
-        leads &= (goals.values(data.y, data.internals)[:, len(goals.objectives) :] <= 0).all(1)
+    goals = Goals.of(study)
+    leads &= (goals.values(data.outcomes)[:, len(goals.objectives) :] <= 0).all(1)
     # Half an interval is at least two standard errors, so this overstates a run's noise.
     runs = max(answer.confirmed_by / study.rounds, 1)
     luck = NormalDist().inv_cdf(1 - FALSE_ALARM / len(rows)) * math.sqrt(runs + 1) / 4

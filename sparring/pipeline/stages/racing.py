@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.registry import algorithms
+from sparring.algorithms.registry import algorithm, algorithms, spelling
 from sparring.algorithms.society.shortlist import Shortlist
 from sparring.errors import InputError
 from sparring.journal.records import (
@@ -42,7 +42,7 @@ REPLICAS = 48
 """Beyond the heat's, if the race goes on."""
 TESTED = 0.25
 """The share of the replicas that is set aside for the final choice."""
-SOCIETY_RIVALS = "surrogates", "otl", "otl-lookahead", "bo-trust"
+SOCIETY_RIVALS = "surrogates", "otl", "otl-lookahead", "bo"
 
 
 @dataclass(frozen=True)
@@ -184,18 +184,12 @@ def race_schedules(
 
 
 def _entrants(study: Study, problem: Problem, among: Collection[str] | None) -> list[str]:
-    return [
-        name
-        for name, algorithm in algorithms(problem).items()
-        if (among is None or name in among)
-        and (name in study.race.include or not algorithm.on_request)
-        and not algorithm.refusal(problem)
-        # With no skeleton to speak of, and no formula, these are slower forms of bo-trust.
-        and (name != "bo-graph" or study.internals or problem.llm)
-        and (name != "bo-replica" or problem.formulas)
-        # bo-ei stands for these, which share its model, unless someone has chosen the entrants.
-        and (name not in ("bo-ucb", "bo-pi") or name in study.race.include or among or problem.llm)
-    ]
+    """Those that enter unasked, or that someone has named."""
+    named = [*dict.fromkeys(spelling(text, problem) for text in study.race.include)]
+    known = [name for name, each in algorithms(problem).items() if not each.refusal(problem)]
+    if among is not None:
+        return [name for name in dict.fromkeys([*known, *named]) if name in among]
+    return [*dict.fromkeys([*(name for name in known if algorithm(name).enters(problem)), *named])]
 
 
 def _attempt_record(attempt: Attempt) -> AttemptRecord:

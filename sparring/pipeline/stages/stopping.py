@@ -36,12 +36,12 @@ def warn_if_idle(run: RealRun, listen: Listener) -> None:
 def _why_idle(run: RealRun) -> str | None:
     """Why a tolerance could never stop this run, which has a schedule."""
     problem, (name, size) = run.problem, run.plan.schedule.phases[-1]
-    if problem.goals:
+    if not problem.goals.is_plain:
         return "it is for one objective, with no limit on an outcome"
     if problem.chain and (
         issubclass(algorithm(name), Descent) or name in ("llm-designer", "surrogates")
     ):
-        return f"it judges whole evaluations, and {name} makes none. Try --schedule bo-trust"
+        return f"it judges whole evaluations, and {name} makes none. Try --schedule bo"
     if size - FIRST_LOOK * problem.rounds <= _kept_back(run):
         return f"it is first judged after {FIRST_LOOK} evaluations by {name}, too late to save any"
     return None

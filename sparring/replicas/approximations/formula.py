@@ -1,7 +1,7 @@
 """An approximation as a function of batches of designs and constants."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import torch
@@ -36,6 +36,21 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
 }
 
 
+def evaluate(
+    steps: Sequence[Step], outputs: Sequence[int], leaf: Callable[[Step], Tensor]
+) -> list[Tensor]:
+    """The values of the steps numbered in `outputs`. `leaf` gives that of one with no operands."""
+    last_use = {at: index for index, step in enumerate(steps) for at in step.operands}
+    values: dict[int, Tensor] = {}
+    for index, step in enumerate(steps):
+        operands = [values[at] for at in step.operands]
+        values[index] = OPERATIONS[step.kind](*operands) if operands else leaf(step)
+        for at in step.operands:  # A race's batches are large, so memory is let go early.
+            if last_use[at] == index and at not in outputs:
+                values.pop(at, None)
+    return [values[at] for at in outputs]
+
+
 class Formula:
     """Like a design, its constants lie on a unit cube. It computes in float64."""
 
@@ -55,8 +70,6 @@ class Formula:
         self._outputs = [program.defined[name] for name in (study.objective.name, *self.internals)]
         self._features = dict(zip(space.names, space.columns, strict=True))
         self._axes = Axes(study.searched.values(), space.device)
-        self._last_use = {at: i for i, step in enumerate(self._steps) for at in step.operands}
-        self._last_use |= dict.fromkeys(self._outputs, len(self._steps))
 
         bounds = [(c.guess, c.low, c.high) for c in approximation.constants.values()]
         guess, low, high = self._tensor(bounds).view(-1, 3).T
@@ -83,19 +96,13 @@ class Formula:
         names, columns = self.approximation.constants, self.constants(places)[:, :, None].unbind(-1)
         constants = dict(zip(names, columns, strict=True))
 
-        values: dict[int, Tensor] = {}
-        for index, step in enumerate(self._steps):
-            if step.operands:
-                values[index] = OPERATIONS[step.kind](*(values[at] for at in step.operands))
-            elif step.kind == "constant":
-                values[index] = constants[step.name]
-            else:
-                values[index] = self._leaf(step, features, inputs)
-            for at in step.operands:  # A race's batches are large, so memory is let go early.
-                if self._last_use[at] == index:
-                    values.pop(at, None)
+        def leaf(step: Step) -> Tensor:
+            is_constant = step.kind == "constant"
+            return constants[step.name] if is_constant else self._leaf(step, features, inputs)
+
+        values = evaluate(self._steps, self._outputs, leaf)
         shape = len(features), places.shape[1], features.shape[2]
-        outputs = torch.stack([values[at].expand(shape) for at in self._outputs])
+        outputs = torch.stack([value.expand(shape) for value in values])
         outputs[0] *= self._study.objective.sign
         return outputs.nan_to_num(torch.nan, torch.nan, torch.nan)
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 import torch
+from sparring.algorithms.goals.beliefs import GoalModels
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.goals.beliefs import GoalModels
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.answer.front import refined
 from sparring.pipeline.problems import real_problem

@@ -1,9 +1,8 @@
-"""Prior means for the model of each goal: from formulas, and from a chain's short stretches.
+"""Prior means for the model of a goal: from formulas, and from a chain's short stretches.
 
 Either gets the weight that whole evaluations, left out one at a time, give it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +11,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sparring.algorithms.archive import Archive, QueryResult
-from sparring.algorithms.knowledge import Knowledge
 from sparring.algorithms.protocol import Problem
-from sparring.models.gp.fit import GP, FitSettings, fit_gp
-from sparring.models.gp.kernel import Kernel
-from sparring.models.gp.priors import Predictor, fit_informed
-from sparring.replicas.approximations.calibration import Calibration
+from sparring.models.gp.fit import GP, fit_gp
+from sparring.models.gp.priors import Predictor
+from sparring.models.observations import Column
+from sparring.replicas.approximations.calibration import Calibration, calibrate
 from sparring.simulators.steady_state import warm_up
 from sparring.study.goals import Goal
 
@@ -67,35 +65,32 @@ def _settled(gp: GP, features: Tensor) -> Tensor:
     return gp.predict(unlagged)[0].view(len(features), -1)
 
 
-class Priors(Knowledge):
+class Priors:
+    """What is known beside an archive's evaluations, as of the start of a search."""
+
     def __init__(self, problem: Problem, archive: Archive) -> None:
-        super().__init__(problem, archive)
-        self._goals = problem.goals.all if problem.goals else ()
+        self._problem, self._archive, self._goals = problem, archive, problem.goals.all
         self._results = [*archive.results]
         self._stretches = [result for result in self._results if _is_stretch(result)]
-        self.exist = bool(problem.formulas) or len(self._stretches) >= FEWEST_STRETCHES
+        self._calibrations: dict[int, list[Calibration]] = {}
 
-    def fit_of(self, goal: Goal) -> Callable[..., GP]:
-        """A function like `fit_warped`, for this goal's values at the archive's rows."""
+    def of(self, goal: Goal, rows: Column) -> list[Predictor]:
+        """Those that say something of a goal, fitted to the archive's first rows."""
+        apt = (
+            fit for fit in self._calibrated(rows) if goal.weights.keys() <= {*fit.formula.places}
+        )
+        priors: list[Predictor] = [FormulaPrior(fit, goal) for fit in apt]
+        if self._stretch_models:
+            gp = self._stretch_models[self._goals.index(goal)]
+            priors.append(StretchPrior(gp, torch.zeros_like(rows.y)))
+        return priors
 
-        def fit(x: Tensor, y: Tensor, settings: FitSettings, start: Kernel | None = None) -> GP:
-            fits = self._calibrated(x, self._archive.y.double())
-            apt = (each for each in fits if goal.weights.keys() <= {*each.formula.places})
-            predictors: list[Predictor] = [FormulaPrior(each, goal) for each in apt]
-            if self._stretch_models:
-                zeros = torch.zeros_like(fits[0].optimism if fits else y)
-                predictors.append(
-                    StretchPrior(self._stretch_models[self._goals.index(goal)], zeros)
-                )
-            return fit_informed(predictors, x, y, settings, start)
-
-        return fit
-
-    def guesses(self, designs: Tensor) -> Tensor | None:
-        """`runs × k × goals` at `runs × k × d`, by a chain's stretches alone, if it has enough."""
-        features = self._problem.space.features(designs)
-        columns = [_settled(gp, features) for gp in self._stretch_models]
-        return torch.stack(columns, dim=2) if columns else None
+    def _calibrated(self, rows: Column) -> list[Calibration]:
+        """All the goals share one fit of each formula."""
+        if (size := rows.y.shape[1]) not in self._calibrations:
+            data = rows.x, rows.outcomes[..., 0], rows.outcomes[..., 1:]
+            self._calibrations = {size: [calibrate(f, *data) for f in self._problem.formulas]}
+        return self._calibrations[size]
 
     @cached_property
     def _stretch_models(self) -> list[GP]:

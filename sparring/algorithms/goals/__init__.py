@@ -1,1 +1,0 @@
-"""Studies with limits on outcomes, or with several objectives."""

@@ -1,0 +1,127 @@
+"""Fit the posterior over the outcomes to an archive, and keep it current as the archive grows."""
+
+from dataclasses import dataclass, replace
+from typing import get_args
+
+import torch
+from torch import Tensor
+
+from sparring.algorithms.archive import Archive
+from sparring.algorithms.priors import Priors
+from sparring.algorithms.protocol import Knowledge, Problem
+from sparring.models.choice import standing
+from sparring.models.direct import DirectProcess
+from sparring.models.estimates import Estimates
+from sparring.models.gp.fit import WARM_STEPS
+from sparring.models.gp.kernel import Hyperprior
+from sparring.models.gp.subset import take
+from sparring.models.noise.shocks import Shocks
+from sparring.models.observations import Column
+from sparring.models.outcomes import OutcomeModel
+from sparring.models.process import Process
+
+CONTENDERS = 16
+"""Between fits, only the front and so many more of the best rows are compared with the new ones."""
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    knowledge: tuple[Knowledge, ...] = get_args(Knowledge)
+    """What the model may use, as far as held-out rows bear it out."""
+    hyperprior: Hyperprior = Hyperprior()  # noqa: RUF009
+    optimistic: bool = False
+    """Whether an objective is modelled under a favourable draw of where rare shocks strike."""
+
+
+def fit_model(problem: Problem, archive: Archive) -> OutcomeModel:
+    """The posterior that an answer and its effects come from."""
+    return Modeller(problem, archive, ModelSettings()).model()
+
+
+def tried(model: OutcomeModel, archive: Archive, rows: Tensor | None = None) -> Estimates:
+    """At all rows, or at those numbered `runs × k`. One is usable if it may be an answer."""
+    x, outcomes = archive.x, archive.outcomes
+    if rows is not None:
+        x, outcomes = take(x, rows), take(outcomes, rows)
+    usable = model.goals.values(outcomes).isfinite().all(2) & model.space.contains(x)
+    return model.at(x.nan_to_num()).only(usable)
+
+
+def shocks_in(problem: Problem, rows: Column) -> list[Shocks]:
+    """Those of each run. Replicas that draw none are spared the search for them."""
+    if problem.thorough or problem.shocks:
+        return Shocks.of(rows.x, rows.y)
+    return [Shocks(x, y, y, ()) for x, y in zip(rows.x, rows.y.double(), strict=True)]
+
+
+def columns_of(problem: Problem, archive: Archive) -> list[Column]:
+    """One for each goal."""
+    x, outcomes = problem.space.features(archive.x), archive.outcomes
+    return [Column(x, goal.of(outcomes.unbind(2)), outcomes) for goal in problem.goals.all]
+
+
+class Modeller:
+    """Fits whenever the archive has grown by a share, and takes in the rows between one by one.
+
+    Those sizes depend only on the archive's size at the start, so a real run resumes exactly.
+    """
+
+    shocks: list[list[Shocks]]
+    """Of each goal and run, as of the last fit."""
+
+    def __init__(self, problem: Problem, archive: Archive, settings: ModelSettings) -> None:
+        self._problem, self._archive, self._settings = problem, archive, settings
+        self.priors = Priors(problem, archive)
+        self._processes: list[Process] = []
+        self._due, self._known = max(len(archive), 1), 0
+        self.fitted_at = 0
+
+    def model(self) -> OutcomeModel:
+        """The posterior given every row. The archive must not be empty."""
+        size, columns = len(self._archive), columns_of(self._problem, self._archive)
+        while (following := self._problem.fit_settings.next_fit(self._due)) <= size:
+            self._due = following
+        if self._due > self.fitted_at:
+            self._fit(columns, self._due)
+        for row in range(self._known, size):
+            pairs = zip(self._processes, columns, strict=True)
+            extended = [process.extended(column[row : row + 1]) for process, column in pairs]
+            if all(extended):
+                self._processes, self._known = [*filter(None, extended)], row + 1
+            else:
+                self._fit(columns, row + 1)
+        return OutcomeModel(self._problem.goals, self._problem.space, self._processes)
+
+    def contenders(self, model: OutcomeModel) -> Estimates:
+        """The estimates at the rows that may be best."""
+        new = torch.arange(self.fitted_at, len(self._archive), device=self._best.device)
+        return tried(
+            model, self._archive, torch.cat([self._best, new.repeat(len(self._best), 1)], 1)
+        )
+
+    def _fit(self, columns: list[Column], size: int) -> None:
+        problem, rows = self._problem, [column[:size] for column in columns]
+        self.shocks = [shocks_in(problem, each) for each in rows]
+        self._processes = [self._process(at, each) for at, each in enumerate(rows)]
+        self.fitted_at = self._known = size
+
+        model = OutcomeModel(problem.goals, problem.space, self._processes)
+        numbers = torch.arange(size, device=problem.space.device).expand(self._archive.runs, -1)
+        places = standing(problem.goals, tried(model, self._archive, numbers))
+        count = min(int((places < 2).sum(1).max()) + CONTENDERS, size)
+        self._best = places.topk(count, largest=False).indices
+
+    def _process(self, at: int, rows: Column) -> Process:
+        problem, settings = self._problem, self._settings
+        is_objective = at < len(problem.goals.objectives)
+        hyperprior = settings.hyperprior if is_objective else replace(settings.hyperprior, bowl=0)
+        fitting, start = replace(problem.fit_settings, hyperprior=hyperprior), None
+        last = self._processes[at] if self._processes else None
+        if isinstance(last, DirectProcess) and not problem.thorough:
+            fitting, start = replace(fitting, steps=WARM_STEPS), last.gp.posterior.kernel
+        known = "equations" in settings.knowledge
+        priors = self.priors.of(problem.goals.all[at], rows) if known else []
+        optimistic = settings.optimistic and is_objective
+        return DirectProcess.fit(
+            rows, priors, self.shocks[at], fitting, start, optimistic=optimistic
+        )

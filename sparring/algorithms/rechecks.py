@@ -1,0 +1,32 @@
+"""A repeat of an outlier, which tells a rare shock from a property of its design."""
+
+from collections.abc import Sequence
+
+import torch
+
+from sparring.algorithms.archive import Archive, Query
+from sparring.models.noise.outliers import spread
+from sparring.models.noise.shocks import Shocks, Tail
+from sparring.study.space.cube import Space
+
+
+def recheck(space: Space, archive: Archive, shocks: Shocks, tails: Sequence[Tail]) -> Query | None:
+    """A repeat of the most promising design in the first of a single run's unexplained tails."""
+    for tail in tails:
+        candidates = tail.rows & space.contains(archive.x[0, : len(tail.rows)])
+        if tail.unsettled and candidates.any():
+            row = shocks.typical.masked_fill(~candidates, torch.inf).argmin()
+            return Query(archive.x[:, row], purpose="recheck")
+    return None
+
+
+def misleading(shocks: Shocks) -> list[Tail]:
+    """The tails that could lead a search astray: a large windfall, or setbacks at a good design."""
+    promising, scale = shocks.typical <= shocks.y.nanmedian(), spread(shocks.y[None])[0]
+    best = shocks.y.masked_fill(shocks.flagged, torch.nan).nan_to_num(torch.inf).min()
+    return [
+        tail
+        for tail in shocks.tails
+        if (tail.rows & (shocks.y < best - scale)).any()
+        or ((tail.excess > scale).sum() > 1 and (tail.rows & promising).any())
+    ]
