@@ -12,7 +12,6 @@ from sparring.algorithms.protocol import Knowledge, Problem
 from sparring.models.choice import standing
 from sparring.models.direct import DirectProcess
 from sparring.models.estimates import Estimates
-from sparring.models.gp.fit import WARM_STEPS
 from sparring.models.gp.kernel import Hyperprior
 from sparring.models.gp.subset import take
 from sparring.models.noise.shocks import Shocks
@@ -117,8 +116,8 @@ class Modeller:
         hyperprior = settings.hyperprior if is_objective else replace(settings.hyperprior, bowl=0)
         fitting, start = replace(problem.fit_settings, hyperprior=hyperprior), None
         last = self._processes[at] if self._processes else None
-        if isinstance(last, DirectProcess) and not problem.thorough:
-            fitting, start = replace(fitting, steps=WARM_STEPS), last.gp.posterior.kernel
+        if isinstance(last, DirectProcess) and fitting.warm_steps:
+            fitting, start = replace(fitting, steps=fitting.warm_steps), last.gp.posterior.kernel
         known = "equations" in settings.knowledge
         priors = self.priors.of(problem.goals.all[at], rows) if known else []
         optimistic = settings.optimistic and is_objective

@@ -26,6 +26,8 @@ class FitSettings:
     """Gradient steps from each start."""
     starts: tuple[float, ...] = (1e-3, 0.8)
     """The shares of noise to start from: data can often be read as rough or as noisy."""
+    warm_steps: int = 0
+    """Gradient steps from the last fit, in place of those. With 0, a fit is of the data alone."""
     growth: float = 0.06
     """The share of new rows at which a search fits again."""
     hyperprior: Hyperprior = HYPERPRIOR
@@ -35,9 +37,7 @@ class FitSettings:
         return rows + max(round(self.growth * min(rows, self.rows)), 1)
 
 
-QUICK = FitSettings(rows=128, tuning_rows=128, steps=15, starts=(0.3,), growth=0.2)
-WARM_STEPS = 6
-"""The gradient steps of a fit that starts from the last."""
+QUICK = FitSettings(rows=128, tuning_rows=128, steps=15, starts=(0.3,), warm_steps=6, growth=0.2)
 
 
 @dataclass(frozen=True)
