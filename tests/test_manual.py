@@ -79,7 +79,7 @@ def test_the_architectures_new_algorithm_takes_one_line(monkeypatch):
 
 def test_every_algorithm_and_public_name_is_in_the_manual():
     algorithms, python = (
-        (ROOT / "docs" / page).read_text() for page in ("algorithms.md", "python.md")
+        (ROOT / "docs" / page).read_text() for page in ("methods.md", "python.md")
     )
     assert [name for name in ALGORITHMS if f"`{name}`" not in algorithms] == []
     assert [name for name in sparring.__all__ if f"`{name}" not in python] == []
