@@ -64,6 +64,11 @@ class Batch:
         archive.add(self.evaluate(Query(model_optimum(problem, archive, self.space.generator(0)))))
         return recommend(problem, archive)
 
+    def regret(self, designs: Tensor) -> float:
+        """The geometric mean of those of the runs' answers, `runs × d`."""
+        truths = (self.system.truth(self.space.decode(x), REPLICATIONS) for x in designs)
+        return math.exp(fmean(log_regret(self.system.regret(each)) for each in truths))
+
     def _tensor(self, results: Sequence[Outcomes]) -> Tensor:
         """Each row is a loss, and then the limited outcomes."""
         limited = self.system.limits
@@ -74,7 +79,7 @@ class Batch:
 def run_batch(text: str | None, instance: Instance) -> Result:
     """The geometric mean of the batch's regrets, or nothing if the schedule cannot serve it."""
     batch, budget = Batch([instance.search(repeat) for repeat in range(BATCH)]), instance.budget - 1
-    problem, system = batch.problem, batch.system
+    problem = batch.problem
     try:
         schedule = (
             Schedule.parse(text, budget, problem) if text else default_schedule(problem, budget)
@@ -87,8 +92,7 @@ def run_batch(text: str | None, instance: Instance) -> Result:
         while queries := loop.ask(until):
             loop.tell([*map(batch.evaluate, queries)])
     loop.finish()
-    truths = (system.truth(batch.space.decode(x), REPLICATIONS) for x in batch.answers())
-    return {"regret": math.exp(fmean(log_regret(system.regret(each)) for each in truths))}
+    return {"regret": batch.regret(batch.answers())}
 
 
 def _series(schedule: str | None) -> Series:
