@@ -19,9 +19,11 @@ from tests.algorithms.driving import (
     tell,
 )
 
-pytestmark = pytest.mark.parametrize(
-    "name", [name for name, kind in ALGORITHMS.items() if kind.objection(cube(2)) is None]
-)
+PLAIN = [name for name, kind in ALGORITHMS.items() if kind.objection(cube(2)) is None]
+ALIASES = "bo-trust", "bo-graph", "bo-replica", "bo-outcomes"
+"""With no equations and no internals, these are `bo`."""
+
+pytestmark = pytest.mark.parametrize("name", [name for name in PLAIN if name not in ALIASES])
 
 MIXED = {
     "real": UNIT,

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import pytest
 import torch
-from sparring.algorithms.goals.beliefs import GoalModels
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.modelling import fit_model
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.answer.front import refined
+from sparring.models.observations import joined
 from sparring.pipeline.problems import real_problem
 from sparring.schedules.loop import Loop
 from tests.replicas.systems import box, normal, uniform
@@ -32,11 +33,11 @@ def result(query, loss, wait):
 
 
 def archive_at(x):
-    return Archive(x.float(), *outcomes(x))
+    return Archive(x.float(), joined(*outcomes(x)))
 
 
 @pytest.mark.parametrize("keys", [LIMITED, TRADED], ids=["limited", "traded"])
-@pytest.mark.parametrize(("name", "budget"), [("bo-outcomes", 10), ("ga", 60)])
+@pytest.mark.parametrize(("name", "budget"), [("bo", 10), ("ga", 60)])
 def test_every_run_of_a_batch_closes_in_on_the_front(name, budget, keys):
     loop = Loop(raced(**keys), archive_at(uniform(6, 10, 2)), seed=0)
     loop.begin(ALGORITHMS[name])
@@ -51,7 +52,8 @@ def test_every_run_of_a_batch_closes_in_on_the_front(name, budget, keys):
 
 
 def test_the_refined_design_lies_just_inside_the_limit_where_none_was_tried():
-    known = refined(GoalModels(raced(**LIMITED), archive_at(uniform(3, 20, 2))).beliefs())
+    archive = archive_at(uniform(3, 20, 2))
+    known = refined(fit_model(raced(**LIMITED), archive), archive)
     cost, wait = outcomes(known.designs[:, -1])
     assert known.usable[:, -1].all()
     assert (wait <= 0.5).all()
@@ -61,13 +63,13 @@ def test_the_refined_design_lies_just_inside_the_limit_where_none_was_tried():
 def test_no_design_is_refined_towards_runs_that_lacked_the_outcome():
     archive = archive_at(uniform(3, 40, 2))
     archive.internals[archive.x[..., 0] < 0.7] = torch.nan
-    known = refined(GoalModels(raced(**LIMITED), archive).beliefs())
+    known = refined(fit_model(raced(**LIMITED), archive), archive)
     assert (known.designs[known.usable][:, 0] > 0.65).all()
 
 
 def wait_error(problem, archive, truth):
     designs = uniform(1, 50, problem.space.d, seed=5)
-    believed = GoalModels(problem, archive).beliefs().at(designs.float()).excess[..., 0] + 0.5
+    believed = fit_model(problem, archive).at(designs.float()).excess[..., 0] + 0.5
     return (believed - truth(designs)).abs().mean()
 
 
@@ -80,7 +82,7 @@ def test_a_formula_informs_the_model_of_a_limited_outcome():
         "equations": ["cost = x0", "wait = sigmoid(a * x0 - 6 * x1) * (1 + 3 * x2 * x3)"],
     }
     x = uniform(1, 12, 4)
-    archive = Archive(x.float(), x[..., 0], wait(x)[..., None] + 0.01 * normal(1, 12, 1))
+    archive = Archive(x.float(), joined(x[..., 0], wait(x)[..., None] + 0.01 * normal(1, 12, 1)))
     informed = wait_error(raced(4, **LIMITED, approximations=[formula]), archive, wait)
     assert informed < 0.25 * wait_error(raced(4, **LIMITED), archive, wait)
 

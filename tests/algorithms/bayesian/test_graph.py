@@ -2,13 +2,13 @@ from dataclasses import replace
 
 import pytest
 import torch
-
-from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.bayesian.blocks import block_search
 from sparring.algorithms.bayesian.graph import GraphBO
 from sparring.algorithms.bayesian.model_selection import ModelSelection
-from sparring.algorithms.bayesian.settings import BlockSearch, GraphSettings
 from sparring.algorithms.bayesian.structures import structures_of
+
+from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.bayesian.settings import BlockSearch, GraphSettings
 from sparring.algorithms.protocol import Problem
 from sparring.models.gp.fit import QUICK
 from sparring.models.graph.network import Dataset, FunctionNetwork, Layer, Structure

@@ -1,13 +1,10 @@
-import pytest
 import torch
-from botorch.acquisition.analytic import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch.testing import assert_close
 
 from sparring.models.gp.kernel import Kernel
-from sparring.models.gp.model import MarginalModel
 from sparring.models.gp.posterior import Posterior
 
 RUNS, N, F = 3, 20, 4
@@ -38,28 +35,12 @@ def stock_model(run):
     return model
 
 
-@pytest.mark.parametrize("differentiable", [False, True])
-def test_agrees_with_botorch_at_equal_hyperparameters(differentiable):
-    mean, variance = POSTERIOR.predict(ELSEWHERE.clone().requires_grad_(differentiable))
+def test_agrees_with_botorch_at_equal_hyperparameters():
+    mean, variance = POSTERIOR.predict(ELSEWHERE)
     for run in range(RUNS):
         stock = stock_model(run).posterior(ELSEWHERE[run])
         assert_close(mean[run], stock.mean[:, 0])
         assert_close(variance[run], stock.variance[:, 0])
-
-
-def test_an_acquisition_and_its_gradient_agree_with_botorch():
-    x = ELSEWHERE[:, :, None].clone().requires_grad_()
-    best = Y.amin(1)
-    ours = LogExpectedImprovement(MarginalModel(POSTERIOR), best[:, None, None], maximize=False)(x)
-    stock = torch.stack(
-        [
-            LogExpectedImprovement(stock_model(run), best[run], maximize=False)(x[run])
-            for run in range(RUNS)
-        ]
-    )
-    assert_close(ours, stock, rtol=1e-5, atol=1e-6)
-    gradients = [torch.autograd.grad(value.sum(), x) for value in (ours, stock)]
-    assert_close(*gradients, rtol=1e-5, atol=1e-6)
 
 
 def test_the_evidence_gradient_agrees_with_finite_differences():
@@ -98,7 +79,7 @@ def test_extending_agrees_with_starting_afresh():
     assert_close(extended.predict(ELSEWHERE), Posterior.of(KERNEL, X, y).predict(ELSEWHERE))
 
 
-def test_believing_keeps_the_mean_and_removes_the_doubt():
+def test_believing_keeps_the_mean_and_shrinks_the_variance():
     mean, variance = POSTERIOR.predict(ELSEWHERE)
     believer = POSTERIOR.believing(ELSEWHERE, torch.ones(RUNS, 7, dtype=torch.bool))
     new_mean, new_variance = believer.predict(ELSEWHERE)

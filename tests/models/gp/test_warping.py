@@ -1,10 +1,19 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 from sparring.models.gp.fit import QUICK, fit_gp
+from sparring.models.gp.kernel import Hyperprior
 from sparring.models.gp.posterior import Posterior
-from sparring.models.gp.trend import BowlKernel, TrendKernel
-from sparring.models.gp.warping import Warp, fit_loss, fit_warped
+from sparring.models.gp.trend import TrendKernel
+from sparring.models.gp.warping import Warp, fit_warped
+
+BOWL = Hyperprior(bowl=2.5)
+
+
+def fit_loss(x, y, settings):
+    return fit_warped(x, y, replace(settings, hyperprior=BOWL))
 
 
 def points(*shape, seed=0):
@@ -68,9 +77,9 @@ def test_the_rows_overrule_the_bowl_where_a_loss_curves_downwards():
 
 def test_other_values_are_as_likely_as_their_offsets_from_the_prior_mean():
     x, y = points(2, 9, 3), noise(2, 4, 9)
-    logs = TrendKernel.typical(x).logs
-    bowl, flat = (Posterior.of(kind(logs), x, y[:, 0]) for kind in (BowlKernel, TrendKernel))
-    raised = y + BowlKernel(logs).mean(x)[:, None]
+    kernels = TrendKernel.typical(x, prior=BOWL), TrendKernel.typical(x)
+    bowl, flat = (Posterior.of(kernel, x, y[:, 0]) for kernel in kernels)
+    raised = y + kernels[0].mean(x)[:, None]
     assert torch.allclose(bowl.profile_likelihood(raised), flat.profile_likelihood(y))
 
 
