@@ -194,7 +194,7 @@ def test_every_algorithm_races_on_the_replicas_of_a_chain(chain, name):
 
 @pytest.mark.slow
 def test_surrogate_agents_learn_race_and_search(tmp_path, monkeypatch):
-    monkeypatch.setattr(racing, "SOCIETY_RIVALS", ("surrogates",))
+    monkeypatch.setattr(racing, "_entrants", lambda *_: ["surrogates"])
     monkeypatch.setattr(rollouts, "MOST", rollouts.FEWEST)
     with ScriptedServer(buy) as server:
         study = load_study(shop(tmp_path, server.url, budget=32))

@@ -28,5 +28,6 @@ class Algorithm(ABC):
     def tell(self, design: dict[str, Any], loss: float) -> None:  # noqa: B027
         """Learn from an evaluation, which need not be of a design that this instance asked for.
 
-        The loss is the objective, negated if that is maximised. A failure is `inf`.
+        The loss is the objective, negated if that is maximised. A failure is `inf`. With limits or
+        several objectives, it is one number that stands for them all.
         """

@@ -88,8 +88,10 @@ class BatchAlgorithm(ABC):
     """Whether it is so dear to race that it joins only when the study names it."""
     portable: ClassVar[bool] = True
     """Whether another machine can race it, with neither the journal nor the user's code."""
-    serves_goals: ClassVar[bool] = False
-    """Whether it can search with limits on outcomes, and for several objectives."""
+    learns_agents: ClassVar[bool] = False
+    """Whether it fits surrogate agents as it goes, which no replica can stand in for."""
+    rivals_surrogates: ClassVar[bool] = False
+    """Whether it is among the few that are raced on surrogate agents, whose rounds are dear."""
     searches: ClassVar[bool] = True
     """Whether it tries new designs, rather than measuring those that were found."""
 
@@ -110,6 +112,11 @@ class BatchAlgorithm(ABC):
         return not cls.on_request
 
     @classmethod
+    def evaluates(cls, problem: Problem) -> bool:
+        """Whether it searches by whole evaluations, from which a `tolerance` is judged."""
+        return True
+
+    @classmethod
     def knowledge(cls) -> tuple[Knowledge, ...]:
         """What it can use of that which a planner may supply."""
         return ()
@@ -118,13 +125,6 @@ class BatchAlgorithm(ABC):
     def summary(cls, study: Study) -> str:
         """What the planner's model is told of it."""
         return (cls.__doc__ or "").partition("\n")[0]
-
-    @classmethod
-    def refusal(cls, problem: Problem) -> str | None:
-        """Its own objection, or the one that most algorithms share."""
-        if not (problem.goals.is_plain or cls.serves_goals):
-            return "it knows one objective and no limit on an outcome; use bo, ga or random"
-        return cls.objection(problem)
 
     @abstractmethod
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:

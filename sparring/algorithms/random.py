@@ -14,8 +14,6 @@ class RandomSearch(BatchAlgorithm):
     draws = 4
     """Spare draws stand in for a first one that the filter rejects."""
 
-    serves_goals = True
-
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         draws = self.space.sample((self.archive.runs, self.draws), rng)
         return [self.filter.pick(draws, rng, pending)]

@@ -57,7 +57,7 @@ def spelling(text: str, problem: Problem) -> str:
         near = difflib.get_close_matches(name, known, n=1)
         hint = f"did you mean {near[0]}? " if near else ""
         raise ValueError(f"no algorithm is called {name!r}; {hint}There are {', '.join(known)}")
-    if objection := known[name].refusal(problem):
+    if objection := known[name].objection(problem):
         raise ValueError(f"{name} cannot serve this study: {objection}")
     if not bracket:
         return name

@@ -190,7 +190,7 @@ class Preparation:
         return racing.race_schedules(
             start,
             ensemble,
-            racing.on_surrogates(terms, lesson.shortlist, self.study),
+            racing.on_surrogates(terms, lesson.shortlist),
             None,
             self.listen,
         )

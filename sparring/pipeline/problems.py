@@ -78,7 +78,7 @@ def refusal(name: str, problem: Problem) -> str | None:
     """Why the algorithm of this name cannot run, if it cannot."""
     if not (found := algorithms(problem).get(name.partition("(")[0])):
         return f"{name} has left the study's algorithms, and the schedule needs this algorithm"
-    fault = found.refusal(problem)
+    fault = found.objection(problem)
     return fault and f"{name} cannot serve this study: {fault}"
 
 

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from sparring.algorithms.archive import Archive
+from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError
 from sparring.journal.basis import fingerprint
 from sparring.journal.entries import trajectory
@@ -52,8 +53,9 @@ def _on_replicas(
 ) -> Iterator[ComparedSchedule]:
     """Each run has a replica of its own, starts from the history, and is scored on true values."""
     study, space, evidence = driver.study, driver.space, driver.evidence()
-    if any("surrogates" in dict(schedule.phases) for schedule in schedules):
-        raise InputError("surrogates learns from real rounds. Compare it with --on simulator.")
+    for name in (name for schedule in schedules for name, _ in schedule.phases):
+        if algorithm(name).learns_agents:
+            raise InputError(f"{name} learns from real rounds. Compare it with --on simulator.")
     ensemble, sign = driver.ensemble(driver.replicas()), study.objective.sign
     problem = raced_problem(driver.problem(), ensemble, evidence.entries)
     start = Archive.after(evidence.observations(evidence.history), runs=1)

@@ -31,7 +31,7 @@ class BayesianOptimiser(BatchAlgorithm):
     """Bayesian optimisation in a trust region, on a model that uses all that is known."""
 
     settings = Settings()
-    serves_goals = True
+    rivals_surrogates = True
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)

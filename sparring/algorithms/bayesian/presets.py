@@ -14,7 +14,7 @@ def preset(
 ) -> type[BayesianOptimiser]:
     """The optimiser with these settings. `enters` says which races it joins unasked."""
     members = {"settings": settings, "__doc__": summary, "enters": staticmethod(enters)}
-    return type("Preset", (BayesianOptimiser,), members)
+    return type("Preset", (BayesianOptimiser,), members | {"rivals_surrogates": False})
 
 
 def _with(text: str) -> Settings:

@@ -15,6 +15,7 @@ from sparring.algorithms.custom.instance import Instance, Told
 from sparring.algorithms.custom.search_space import SearchSpace, within_bounds
 from sparring.algorithms.interface import Algorithm
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
+from sparring.algorithms.scalarisation import SingleLoss
 from sparring.errors import InputError
 from sparring.seeds import derive
 from sparring.simulators.loading import load_object
@@ -30,6 +31,7 @@ class CustomAlgorithm(BatchAlgorithm):
 
     name: ClassVar[str]
     portable = False
+    rivals_surrogates = True
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
@@ -37,6 +39,7 @@ class CustomAlgorithm(BatchAlgorithm):
         self._study = problem.study
         self._seed = derive(problem.seed, "custom", archive.spent)
         self._known = self._told = len(archive)
+        self._loss, self._turn = SingleLoss(problem.goals, archive), 0
         self._instances: list[Instance] = []
 
     @classmethod
@@ -46,6 +49,8 @@ class CustomAlgorithm(BatchAlgorithm):
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         kind = self._kind
         ahead = sum(not query.inherited for query in pending)
+        if self._turn != self._loss.turn:  # The losses have changed, so all are told again.
+            self._instances, self._told, self._turn = [], self._known, self._loss.turn
         new, self._told = self._rows(self._told), len(self.archive)
         try:
             self._instances = self._instances or [*self._create_all(kind)]
@@ -72,9 +77,13 @@ class CustomAlgorithm(BatchAlgorithm):
             yield Instance(partial(create, derive(self._seed, "run", run)), known)
 
     def _rows(self, start: int, stop: int | None = None) -> list[list[Told]]:
-        """For each run, these rows of the archive, but for history that lies outside the space."""
-        x, y = self.archive.x[:, start:stop], self.archive.y[:, start:stop]
-        inside = self.space.contains(x)
+        """For each run, these rows of the archive, but for history that is of no use to it.
+
+        Such a row lies outside the space, or measured only some of the goals.
+        """
+        archive, rows = self.archive, slice(start, stop)
+        x, y = archive.x[:, rows], self._loss(archive.outcomes[:, rows])
+        inside = self.space.contains(x) & ~archive.failed(self.problem.goals)[:, rows].isnan()
         inside[:, max(self._known - start, 0) :] = True
         losses = y.masked_fill(~y.isfinite(), math.inf)[inside].tolist()
         rows = zip(self.space.designs_at(x[inside]), losses, strict=True)

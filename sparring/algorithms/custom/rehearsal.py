@@ -28,11 +28,16 @@ def rehearse(
         for _ in range(width):
             batch += algorithm.ask(rng, batch)
         for query in batch:
-            y = loss(query.design)[:, None]
-            archive.add(QueryResult.of(query, y, y[:, :0], y[:, :0]))
+            y = _outcomes(problem, loss, query.design)
+            archive.add(QueryResult.of(query, y[:, :1], y[:, 1:], y[:, :0]))
     return archive.x[:, start:]
 
 
 def made_up_history(problem: Problem, loss: Loss, size: int, runs: int = 1) -> Archive:
     x = problem.space.sample((runs, max(size, 1)), problem.space.generator(0))[:, :size]
-    return Archive(x, loss(x)[..., None], history=size)
+    return Archive(x, _outcomes(problem, loss, x), history=size)
+
+
+def _outcomes(problem: Problem, loss: Loss, x: Tensor) -> Tensor:
+    """Every internal is made to equal the loss."""
+    return loss(x)[..., None].expand(*x.shape[:-1], 1 + len(problem.internals))

@@ -55,6 +55,14 @@ class Descent(BatchAlgorithm):
         levels = self.theta.new_tensor(self.space.levels)
         self.bins = torch.where(levels > 0, 1 / levels, 0)
 
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        return None if problem.goals.is_plain else "it follows the slope of one objective; use bo"
+
+    @classmethod
+    def evaluates(cls, problem: Problem) -> bool:
+        return not problem.chain
+
     def probe(self, theta: Tensor, shift: Tensor) -> list[Query]:
         """The queries of one iteration at `theta`, where `shift` is δu. Both are `runs × d`."""
         plus, minus = self.space.project(torch.stack([theta + shift, theta - shift]))

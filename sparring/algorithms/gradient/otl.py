@@ -21,6 +21,8 @@ from sparring.simulators.steady_state import warm_up
 class OnTrajectory(Descent):
     """Gradient steps from one-round perturbations of a trajectory: quick; misses slow effects."""
 
+    rivals_surrogates = True
+
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
         self.monitor = DriftMonitor(problem.rounds, archive, problem.bounded)
@@ -31,7 +33,8 @@ class OnTrajectory(Descent):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
-        return None if problem.chain else "it needs a chain, that is, a `step` simulator"
+        needs = "it needs a chain, that is, a `step` simulator"
+        return super().objection(problem) if problem.chain else needs
 
     @property
     def horizon(self) -> int:
@@ -83,7 +86,7 @@ class OnTrajectory(Descent):
 class ResidualOnTrajectory(OnTrajectory):
     """Like otl, with one perturbation a step, compared with the last: cheaper, but noisier."""
 
-    paired = False
+    paired = rivals_surrogates = False
 
     def branches(self, theta: Tensor, shift: Tensor, start: int | None) -> list[Query]:
         designs = self.space.project(torch.stack([theta + shift, theta]))  # (16), (10)

@@ -26,6 +26,7 @@ class GuidedOnTrajectory(OnTrajectory):
     """Like otl, but its first perturbations lean along the gradient of the cost formula."""
 
     settings: GuidedSettings = GuidedSettings()
+    rivals_surrogates = False
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:

@@ -10,6 +10,7 @@ from sparring.algorithms.llm.prompting import LLMProposer, PromptSettings, round
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.starting import best_design, starting_design
 from sparring.algorithms.trajectories import DriftMonitor
+from sparring.models.observations import joined
 
 
 class LLMDesigner(LLMProposer):
@@ -25,6 +26,10 @@ class LLMDesigner(LLMProposer):
         """The last result of its own."""
         self._last_early: QueryResult | None = None
         """The same, among the rounds that an evaluation would cover."""
+
+    @classmethod
+    def evaluates(cls, problem: Problem) -> bool:
+        return not problem.chain
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if pending:
@@ -54,7 +59,8 @@ class LLMDesigner(LLMProposer):
         """The latest results, after rows of history while there are too few."""
         archive, latest = self.archive, self.settings.latest
         lines = [
-            self.line(result.query.design[run], result.loss[run]) + self._behaviour(result, run)
+            self.line(result.query.design[run], joined(result.loss, result.internals)[run])
+            + self._behaviour(result, run)
             for result in archive.results[-latest:]
         ]
         if len(lines) == latest:
@@ -62,7 +68,7 @@ class LLMDesigner(LLMProposer):
         evaluated = sum(result.query.rounds is None for result in archive.results)
         past = len(archive) - evaluated - len(archive.iterates)
         rows = self.space.contains(archive.x[run, :past]).nonzero()[len(lines) - latest :, 0]
-        return [self.line(archive.x[run, row], archive.y[run, row]) for row in rows] + lines
+        return [self.line(archive.x[run, row], archive.outcomes[run, row]) for row in rows] + lines
 
     def _behaviour(self, result: QueryResult, run: int) -> str:
         """The state, with every agent's action in it. A replica has only the internals."""

@@ -1,6 +1,7 @@
 """Asking a language model for the next design, in the user's names and units."""
 
 import json
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +14,11 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
+from sparring.algorithms.scalarisation import SingleLoss
 from sparring.llm.client import InvalidReply
 from sparring.llm.prompts import render
 from sparring.seeds import derive
+from sparring.study.goals import decisive_internals
 from sparring.study.inputs import Choice, Range
 
 
@@ -44,6 +47,10 @@ class LLMProposer(BatchAlgorithm):
         assert problem.llm
         assert problem.study
         self.llm, self.study = problem.llm, problem.study
+        self.loss, self._decisive = (
+            SingleLoss(problem.goals, archive),
+            decisive_internals(self.study),
+        )
         inputs = enumerate(self.study.searched.items())
         fields: dict[str, Any] = {f"input_{at}": _field(*pair) for at, pair in inputs}
         design = create_model("Design", **fields)
@@ -57,12 +64,19 @@ class LLMProposer(BatchAlgorithm):
     def evidence(self, run: int) -> list[str]:
         """The lines that tell the model what one run has seen."""
 
-    def line(self, design: Tensor, loss: Tensor) -> str:
-        """A design and its outcome, as the user would write them."""
+    def line(self, design: Tensor, outcomes: Tensor) -> str:
+        """A design and the outcomes that have a goal, as the user would write them."""
         values = self.space.decode(design)
         shown = {name: rounded(values[name]) for name in self.space.names}
-        outcome = f"{self.study.objective.sign * loss:.6g}" if loss.isfinite() else "failed"
-        return f"{json.dumps(shown, ensure_ascii=False)} -> {outcome}"
+        loss, *internals = outcomes.tolist()
+        others = [
+            f"{name} = {value:.6g}"
+            for name, value in zip(self.study.internals, internals, strict=True)
+            if name in self._decisive and math.isfinite(value)
+        ]
+        missing = "not measured" if others else "failed"
+        outcome = f"{self.study.objective.sign * loss:.6g}" if math.isfinite(loss) else missing
+        return f"{json.dumps(shown, ensure_ascii=False)} -> {', '.join([outcome, *others])}"
 
     def propose(self, rng: torch.Generator, near: Tensor) -> Tensor:
         """A design for each run, `runs × d`: the model's, or failing that one close to `near`."""

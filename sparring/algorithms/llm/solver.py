@@ -17,16 +17,16 @@ class LLMSolver(LLMProposer):
     template = "solver.jinja"
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
-        designs, _ = elite(self.space, self.archive, 1)
+        designs, _ = elite(self.space, self.loss.scored(), 1)
         return [Query(self.propose(rng, near=designs[:, 0]))]
 
     def evidence(self, run: int) -> list[str]:
         """The best evaluations and the latest, oldest first, of those within today's space."""
-        x, y = self.archive.x[run], self.archive.y[run]
+        x, y = self.archive.x[run], self.loss.scored().y[run]
         inside = self.space.contains(x).nonzero()[:, 0]
         best = inside[y[inside].nan_to_num(torch.inf).argsort(stable=True)]
         rows = torch.cat([best[: self.settings.best], inside[-self.settings.latest :]]).unique()
-        return [self.line(x[row], y[row]) for row in rows]
+        return [self.line(x[row], self.archive.outcomes[run, row]) for row in rows]
 
 
 class ReasoningLLMSolver(LLMSolver):

@@ -40,7 +40,6 @@ class GeneticAlgorithm(BatchAlgorithm):
     """A genetic algorithm that crosses and mutates the best designs so far; it fits no model."""
 
     settings = GASettings()
-    serves_goals = True
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)

@@ -11,7 +11,9 @@ import torch
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.elite import elite
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
+from sparring.algorithms.scalarisation import SingleLoss
 from sparring.models.gp.subset import take
+from sparring.models.observations import joined
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,16 @@ class ParticleSwarm(BatchAlgorithm):
 
     def __init__(self, problem: Problem, archive: Archive) -> None:
         super().__init__(problem, archive)
-        self._best, self._best_loss = elite(self.space, archive, self.settings.particles)
+        self._loss = SingleLoss(problem.goals, archive)
+        self._take_elite()
         self._position = self._best.clone()
         self._velocity = torch.zeros_like(self._best)
         self._moves = 0
+
+    @classmethod
+    def enters(cls, problem: Problem) -> bool:
+        """With other goals `ga` stands for the population methods, since it keeps a front."""
+        return problem.goals.is_plain
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         particle = (self._moves + len(pending)) % self.settings.particles
@@ -57,12 +65,22 @@ class ParticleSwarm(BatchAlgorithm):
         for result in results:
             self._move(self._moves % self.settings.particles, result)
             self._moves += 1
+        if self._turn != self._loss.turn:
+            self._take_elite()
+
+    def _take_elite(self) -> None:
+        """Share the best designs out among the particles, by the loss as it is now."""
+        self._best, self._best_loss = elite(
+            self.space, self._loss.scored(), self.settings.particles
+        )
+        self._turn = self._loss.turn
 
     def _move(self, particle: int, result: QueryResult) -> None:
         design, record = result.query.design, self._best_loss[:, particle]
         step = design - self._position[:, particle]
         self._velocity[:, particle] = step.masked_fill(record.isinf()[:, None], 0)
         self._position[:, particle] = design
-        improved = result.loss < record
+        loss = self._loss(joined(result.loss, result.internals)[:, None])[:, 0]
+        improved = loss < record
         self._best[:, particle] = torch.where(improved[:, None], design, self._best[:, particle])
-        self._best_loss[:, particle] = torch.where(improved, result.loss, record)
+        self._best_loss[:, particle] = torch.where(improved, loss, record)

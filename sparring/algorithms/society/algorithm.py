@@ -27,6 +27,7 @@ class SurrogateSearch(BatchAlgorithm):
     """
 
     portable = False
+    learns_agents = rivals_surrogates = True
     _learnt_at: int
     """What had been spent when the surrogates were last fitted."""
     _shortlist: Shortlist | None
@@ -47,6 +48,10 @@ class SurrogateSearch(BatchAlgorithm):
     def objection(cls, problem: Problem) -> str | None:
         needs = "it learns from real rounds of a Society whose agents a language model plays"
         return None if problem.shortlist else needs
+
+    @classmethod
+    def evaluates(cls, problem: Problem) -> bool:
+        return False
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if self.archive.spent < self._gathering:

@@ -5,6 +5,7 @@ Re-planning is the online adaptation of Zhang et al. (2025), section 2.2.
 
 from dataclasses import replace
 
+from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError
 from sparring.formatting import number
 from sparring.journal.entries import trajectory
@@ -106,7 +107,7 @@ def _unfit(run: RealRun) -> str | None:
 
 def next_review(plan: Plan, rounds: int) -> int | None:
     """What will have been spent at the next review, if the run follows a race."""
-    if plan.stop or "surrogates" in dict(plan.shares):  # That algorithm refits as it goes.
+    if plan.stop or any(algorithm(name).learns_agents for name, _ in plan.shares):
         return None
     start = plan.budget - plan.schedule.budget
     marks = (start + round(share * plan.schedule.budget) for share in REVIEWS)

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.registry import algorithm, algorithms, spelling
+from sparring.algorithms.registry import algorithms, spelling
 from sparring.algorithms.society.shortlist import Shortlist
 from sparring.errors import InputError
 from sparring.journal.records import (
@@ -42,7 +43,6 @@ REPLICAS = 48
 """Beyond the heat's, if the race goes on."""
 TESTED = 0.25
 """The share of the replicas that is set aside for the final choice."""
-SOCIETY_RIVALS = "surrogates", "otl", "otl-lookahead", "bo"
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,9 @@ class Terms:
     """What surrogate agents have found, if the race is held on them."""
 
 
-def on_surrogates(terms: Terms, shortlist: Shortlist, study: Study) -> Terms:
+def on_surrogates(terms: Terms, shortlist: Shortlist) -> Terms:
     """Their rounds cost far more than other replicas', so the race is brief, with few rivals."""
-    among = {*SOCIETY_RIVALS, *study.race.include, *study.algorithms}
-    return replace(terms, revision=BRIEF, among=among, shortlist=shortlist)
+    return replace(terms, revision=BRIEF, shortlist=shortlist)
 
 
 def check_race(study: Study, problem: Problem) -> None:
@@ -72,11 +71,15 @@ def check_race(study: Study, problem: Problem) -> None:
     if study.race.prefer == "llm" and not study.llm_for("planner"):
         raise study.error(("race", "prefer"), "there is no model to ask. Add [llm], or give pairs.")
     pairs = () if study.race.prefer == "llm" else study.race.prefer
-    for key, texts in {"include": study.race.include, "prefer": sum(pairs, ())}.items():
+    readers = (
+        ("include", study.race.include, partial(spelling, problem=problem)),
+        ("prefer", sum(pairs, ()), partial(Schedule.parse, budget=study.budget, problem=problem)),
+    )
+    for key, texts, read in readers:
         for text in texts:
             try:
-                Schedule.parse(text, study.budget, problem)
-            except InputError as error:
+                read(text)
+            except ValueError as error:
                 raise study.error(("race", key), str(error)) from None
 
 
@@ -184,12 +187,17 @@ def race_schedules(
 
 
 def _entrants(study: Study, problem: Problem, among: Collection[str] | None) -> list[str]:
-    """Those that enter unasked, or that someone has named."""
-    named = [*dict.fromkeys(spelling(text, problem) for text in study.race.include)]
-    known = [name for name, each in algorithms(problem).items() if not each.refusal(problem)]
+    """Those that enter unasked, and those that the study names; or else those `among` them."""
+    able = {name: each for name, each in algorithms(problem).items() if not each.objection(problem)}
+    named = [spelling(text, problem) for text in study.race.include]
     if among is not None:
-        return [name for name in dict.fromkeys([*known, *named]) if name in among]
-    return [*dict.fromkeys([*(name for name in known if algorithm(name).enters(problem)), *named])]
+        return [name for name in dict.fromkeys([*able, *named]) if name in among]
+    unasked = (
+        name
+        for name, each in able.items()
+        if each.enters(problem) and (each.rivals_surrogates or not problem.shortlist)
+    )
+    return [*dict.fromkeys([*unasked, *named])]
 
 
 def _attempt_record(attempt: Attempt) -> AttemptRecord:

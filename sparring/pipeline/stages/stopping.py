@@ -8,7 +8,6 @@ import math
 from dataclasses import replace
 
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.gradient.descent import Descent
 from sparring.algorithms.registry import algorithm
 from sparring.answer.confirmation import largest_reserve, reserve
 from sparring.answer.ranking import rank
@@ -38,9 +37,7 @@ def _why_idle(run: RealRun) -> str | None:
     problem, (name, size) = run.problem, run.plan.schedule.phases[-1]
     if not problem.goals.is_plain:
         return "it is for one objective, with no limit on an outcome"
-    if problem.chain and (
-        issubclass(algorithm(name), Descent) or name in ("llm-designer", "surrogates")
-    ):
+    if not algorithm(name).evaluates(problem):
         return f"it judges whole evaluations, and {name} makes none. Try --schedule bo"
     if size - FIRST_LOOK * problem.rounds <= _kept_back(run):
         return f"it is first judged after {FIRST_LOOK} evaluations by {name}, too late to save any"
