@@ -52,7 +52,7 @@ class Problem:
     """The names of the columns of `Archive.internals`."""
     guide: Guide | None = None
     """Present if the study has a `cost`. Calling it runs the user's code."""
-    shortlist: Callable[[int, bool], Shortlist] | None = None
+    surrogates: Callable[[int, bool], Shortlist] | None = None
     """Present for a society that a model plays: what its surrogates found with so much spent, and
     whether by the last search, which is the longer."""
     llm: LLM | None = None
@@ -72,7 +72,7 @@ class Problem:
 
     def __getstate__(self) -> dict[str, object]:
         """The model's replies go through the journal, so it stays behind when a race travels."""
-        return vars(self) | {"llm": None, "shortlist": None}
+        return vars(self) | {"llm": None, "surrogates": None}
 
 
 class BatchAlgorithm(ABC):

@@ -103,7 +103,7 @@ class Preparation:
         if self.study.chain and players and (not coupled or self.study.rounds < FEWEST_ROUNDS):
             problem = replace(problem, bounded=True)
         is_played = not coupled and self.system.agents and not self.study.gated
-        return replace(problem, shortlist=self.surrogates.shortlist) if is_played else problem
+        return replace(problem, surrogates=self.surrogates.shortlist) if is_played else problem
 
     def real_run(self) -> RealRun:
         return RealRun(self.problem(), self.evidence(), self.journal.get(PLAN), self.seed)
@@ -198,7 +198,7 @@ class Preparation:
     def _lesson(self) -> Lesson | None:
         """What surrogate agents make of all the rounds so far, if the study can have any."""
         evidence, problem = self.evidence(), self.problem()
-        if not (problem.shortlist and evidence.rounds) or not problem.goals.is_plain:
+        if not (problem.surrogates and evidence.rounds) or not problem.goals.is_plain:
             return None
         with progress(self.listen, "Learning the agents"):
             return self.surrogates.lesson(sum(e.cost for e in evidence.entries if e.finished))

@@ -78,7 +78,7 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
     """
     if not problem.goals.is_plain:
         return Schedule.of([("bo", 1)], budget)
-    if problem.shortlist:
+    if problem.surrogates:
         return Schedule.of([("surrogates", 1)], budget)
     sloped = regular and not any(problem.space.levels)
     if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):

@@ -47,7 +47,7 @@ class SurrogateSearch(BatchAlgorithm):
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         needs = "it learns from real rounds of a Society whose agents a language model plays"
-        return None if problem.shortlist else needs
+        return None if problem.surrogates else needs
 
     @classmethod
     def evaluates(cls, problem: Problem) -> bool:
@@ -58,8 +58,8 @@ class SurrogateSearch(BatchAlgorithm):
             return self._pilot.ask(rng, pending)
         if pending:
             return []
-        assert self.problem.shortlist
-        self._shortlist = self._shortlist or self.problem.shortlist(self._learnt_at, False)
+        assert self.problem.surrogates
+        self._shortlist = self._shortlist or self.problem.surrogates(self._learnt_at, False)
         candidates, rounds = self._shortlist.candidates, self.problem.rounds
         design = candidates[self._holds % len(candidates)].expand(self.archive.runs, -1)
         hold = min(-(-rounds // HOLDS), rounds - self._age)
@@ -83,8 +83,8 @@ class SurrogateSearch(BatchAlgorithm):
         """The design goes on with the loss of the real rounds around it, never a predicted one."""
         if not (worked := [result for result in self._own if result.loss.isfinite().any()]):
             return
-        assert self.problem.shortlist
-        best = self.problem.shortlist(self.archive.spent, True).best.expand(self.archive.runs, -1)
+        assert self.problem.surrogates
+        best = self.problem.surrogates(self.archive.spent, True).best.expand(self.archive.runs, -1)
         designs = torch.stack([result.query.design for result in worked], dim=1)
         losses = torch.stack([result.loss for result in worked], dim=1)
         nearness = -(designs - best[:, None]).square().mean(dim=-1) / (2 * NEAR**2)

@@ -38,7 +38,7 @@ def why_no_forecast(problem: Problem, budget: int, rows: int, doubt: str | None)
     """`rows` are those that the replicas were fitted to."""
     if not problem.goals.is_plain:
         return "a gain is forecast only for one objective, with no limit on an outcome"
-    if problem.shortlist:
+    if problem.surrogates:
         return "a race does not show what surrogate agents would learn from more rounds"
     if not doubt and not forecast_budgets(problem, budget):
         return "a race cannot run this budget, or a quarter of it, round for round"

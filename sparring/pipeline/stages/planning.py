@@ -31,7 +31,7 @@ LEAST_LEFT = 12
 def plan_pilot(run: RealRun, listen: Listener = ignore) -> Plan:
     """A pilot of at most a quarter of the budget, if the run is new and little is known."""
     evidence, study = run.evidence, run.evidence.study
-    if run.plan.phases or (can_fit(evidence) and not run.problem.shortlist):
+    if run.plan.phases or (can_fit(evidence) and not run.problem.surrogates):
         return run.plan
     if study.chain:
         wanted = min(max(study.budget // 10, PILOT_ROUNDS[0]), PILOT_ROUNDS[1])

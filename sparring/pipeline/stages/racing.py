@@ -106,7 +106,7 @@ def race_schedules(
         # best candidate, which real agents will have played by then.
         candidates = found.candidates.to(problem.space.dtype)
         kept = Shortlist(candidates[0], candidates)
-        problem = replace(problem, shortlist=lambda spent, last: kept)
+        problem = replace(problem, surrogates=lambda spent, last: kept)
     unsure = None if found else why_not_to_trust(ensemble, start.evidence)
     # No score can change the schedule then, so rivals run only for a user who has asked for them.
     wanted = problem.llm or study.algorithms or study.race != RaceTable()
@@ -195,7 +195,7 @@ def _entrants(study: Study, problem: Problem, among: Collection[str] | None) -> 
     unasked = (
         name
         for name, each in able.items()
-        if each.enters(problem) and (each.rivals_surrogates or not problem.shortlist)
+        if each.enters(problem) and (each.rivals_surrogates or not problem.surrogates)
     )
     return [*dict.fromkeys([*unasked, *named])]
 
