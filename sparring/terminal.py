@@ -115,17 +115,21 @@ def _summarise(record: "RaceRecord", say: Callable[..., None]) -> None:
         say(f"The score weighs {', '.join(weights)}.")
     if count := record.fallbacks:
         say(f"The LLM gave no valid reply {count} times, and a numeric search stood in.", "yellow")
-    gain = f"{record.test.mean:+.3f} ± {record.test.error:.3f} on the test replicas"
-    if record.doubt:
-        say(f"Kept {record.winner} whatever the scores, since {record.doubt}.", "yellow")
-    elif record.heat_only:
-        say(f"Kept {record.winner}: in the heats, no schedule led it by enough to race on.")
-    elif record.winner != record.standing:
-        say(f"Chose {record.winner}, which beats {record.standing} ({gain}).")
-    elif record.challenger != record.standing:
-        say(f"Kept {record.winner}: {record.challenger} is not clearly better ({gain}).")
-    else:
-        say(f"Kept {record.winner}: no challenger held a lead on unseen replicas.")
+    say(f"Using {record.winner}. {verdict(record)}", "yellow" if record.doubt else None)
+
+
+def verdict(race: "RaceRecord") -> str:
+    """Why a race's winner won, in one sentence."""
+    gain = f"{race.test.mean:+.3f} ± {race.test.error:.3f} on the test replicas"
+    if race.doubt:
+        return f"The scores are not trusted, since {race.doubt}."
+    if race.winner != race.standing:
+        return f"It beat {race.standing} by {gain}."
+    if race.challenger != race.standing and not race.heat_only:
+        return f"The best alternative, {race.challenger}, was not clearly better ({gain})."
+    if (others := len(race.schedules) - 1) > 1:
+        return f"None of the {others} alternatives did clearly better on the replicas."
+    return "No alternative did clearly better on the replicas."
 
 
 def _forecast(record: "RaceRecord", say: Callable[..., None]) -> None:

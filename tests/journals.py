@@ -1,6 +1,8 @@
 """Journals written by hand, so that a test knows all that they hold and pays for no run."""
 
+import html
 import random
+import re
 
 from sparring.journal.folder import JOURNAL, bind, identity
 from sparring.journal.journal import Entry, Journal
@@ -16,11 +18,13 @@ from sparring.journal.records import (
     RaceRecord,
     ReplicasRecord,
 )
+from sparring.report.writing import write_report
 from sparring.simulators.protocol import Round
 from sparring.study.reader import parse_study
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 
+SECTIONS = ["answer", "progress", "effects", "replicas", "race", "cost"]
 BOX = {"x": {"low": -5, "high": 5}, "y": {"low": -5, "high": 5}}
 ODD = (
     "cost [€]",
@@ -160,6 +164,17 @@ class Written:
     def add(self, record):
         self.journal.add_record(record)
         return self
+
+
+def read(run):
+    """The words of each section."""
+    page = write_report(run.study, run.journal).read_text(encoding="utf-8")
+    sections = re.findall(r'<section id="(\w+)">(.*?)</section>', page, re.DOTALL)
+    assert [name for name, _ in sections] == SECTIONS
+    return {
+        name: " ".join(html.unescape(re.sub(r"<[^>]*>", " ", text)).split())
+        for name, text in sections
+    }
 
 
 def whole_run(folder, study=None, value=bowl):

@@ -32,7 +32,7 @@ def answer_text(study: Study, answer: "AnswerRecord") -> str:
         lines.append(
             f"It is a balanced one of {len(answer.front)} on the front; the report has all."
         )
-    if answer.history_best is not None:
+    if answer.history_best is not None and answer.feasible is not False:
         lines.append(_against_history(study, answer, answer.history_best))
     return "\n".join(lines)
 

@@ -1,7 +1,7 @@
 """The real run's queries and their results, in the user's units."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import takewhile
 from statistics import fmean, mean
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from sparring.journal.settings import Setting
 from sparring.simulators.protocol import Round, State
 from sparring.simulators.steady_state import warm_up
+from sparring.study.best import BestSoFar
 from sparring.study.history import Row
 from sparring.study.spec import Design, Study
 
@@ -57,13 +58,17 @@ CORRECTIONS = Setting[list[Correction]]("corrections", list[Correction], [])
 
 def as_row(entry: Entry, study: Study) -> Row:
     """A finished entry's means after the warm-up, as a row of history."""
-    states = [paid.state for paid in entry.rounds[warm_up(entry.cost) :] if paid.state]
+    return _means(entry.design, entry.rounds[warm_up(entry.cost) :], study)
+
+
+def _means(design: Design, rounds: Sequence[Round], study: Study) -> Row:
+    states = [paid.state for paid in rounds if paid.state]
     means = {
         name: _mean(values)
         for name in (study.objective.name, *study.internals)
         if (values := [state[name] for state in states if isinstance(state.get(name), int | float)])
     }
-    return Row(entry.design, means.pop(study.objective.name, None), means)
+    return Row(design, means.pop(study.objective.name, None), means)
 
 
 def evaluations(entries: Sequence[Entry], study: Study) -> list[Row]:
@@ -73,7 +78,7 @@ def evaluations(entries: Sequence[Entry], study: Study) -> list[Row]:
 def single_rounds(entries: Sequence[Entry], study: Study) -> list[Row]:
     """A row for each round of a chain that was bought outside any evaluation."""
     return [
-        as_row(replace(entry, cost=1, rounds=[paid]), study)
+        _means(entry.design, [paid], study)
         for entry in entries
         if not entry.evaluation and not entry.is_probe
         for paid in entry.rounds
@@ -121,22 +126,22 @@ class Point:
     algorithm: str
     value: float | None
     """The mean objective of those rounds, unless they all failed."""
+    feasible: bool
+    """Whether the runs of its design, up to this one, meet the limits."""
     best: float | None
+    """The best feasible value so far, if there is one."""
 
 
 def trajectory(entries: Sequence[Entry], study: Study, since: int = 0) -> list[Point]:
     """Progress on the budget axis, the same for whole evaluations and for bare rounds."""
-    done = takewhile(lambda entry: entry.finished, entries)
-    rounds = [(entry.algorithm, paid.state) for entry in done for paid in entry.rounds]
-    better = min if study.objective.goal == "minimize" else max
-    points: list[Point] = []
-    best = None
+    done = [*takewhile(lambda entry: entry.finished, entries)]
+    owners = [entry for entry in done for _ in entry.rounds]
+    rounds = [paid for entry in done for paid in entry.rounds]
+    points, best = [], BestSoFar(study)
     for spent in range(since + study.rounds, len(rounds) + 1, study.rounds):
-        window = rounds[spent - study.rounds : spent]
-        values = [state[study.objective.name] for _, state in window if state]
-        value = _mean(values) if values else None
-        best = better((known for known in (best, value) if known is not None), default=None)
-        points.append(Point(spent, window[-1][0], value, best))
+        last, window = owners[spent - 1], rounds[spent - study.rounds : spent]
+        feasible = best.add(row := _means(last.design, window, study))
+        points.append(Point(spent, last.algorithm, row.value, feasible, best.value))
     return points
 
 

@@ -26,6 +26,7 @@ from sparring.journal.settings import IDENTITY
 from sparring.journal.surrogates import SurrogatesRecord
 from sparring.journal.usage import Tally, Usage
 from sparring.journal.versions import version_warning
+from sparring.study.best import BestSoFar
 from sparring.study.designs import has_place
 from sparring.study.history import Row, read_history
 from sparring.study.space.constraints import limits_of
@@ -137,18 +138,17 @@ class Findings:
         return evaluations(self.entries, self.study)
 
     def best(self, rows: Sequence[Row]) -> Row | None:
-        sign = self.study.objective.sign
-        scored = [row for row in rows if row.value is not None]
-        scored = [row for row in scored if has_place(row.design, self.study)]
-        return min(scored, key=lambda row: sign * (row.value or 0), default=None)
+        return BestSoFar(self.study, rows).row
 
     @cached_property
     def design(self) -> Design | None:
-        """The recommendation; or else the best evaluation yet; or else where a chain stands."""
+        """The recommendation; or else the best feasible evaluation; or where a chain stands."""
         if self.answer:
             return self.answer.design
         if row := self.best(self.evaluations):
             return row.design
+        if any(row.value is not None for row in self.evaluations):
+            return None
         visited = [e.design for e in self.entries if any(paid.state for paid in e.rounds)]
         return visited[-1] if visited and has_place(visited[-1], self.study) else None
 

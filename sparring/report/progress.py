@@ -1,6 +1,7 @@
 """Progress against the budget, over the band that the replicas predicted."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from sparring.journal.entries import Point
 from sparring.journal.records import RaceRecord
 from sparring.models.gp.scaling import winsorise
 from sparring.report.drawing import INK, MUTED, WIDTH, Look, label
-from sparring.report.findings import Findings, Stretch
+from sparring.report.findings import Findings
 
 BAND, MEDIAN, ALARM = "#dbe7f1", "#7f9db8", "#b34700"
 MOST_MARKS = 2000
@@ -27,10 +28,15 @@ def draw_progress(findings: Findings, looks: Mapping[str, Look]) -> Figure | Non
     figure = Figure((WIDTH, 4.1), layout="constrained")
     axes = figure.subplots()
     points = [point for stretch in stretches for point in stretch.points]
-    limits = _limits(points, objective.sign)
+    limits, feasible = _limits(points, objective.sign), "feasible " * findings.has_limits
     _values(axes, points[:: 1 + len(points) // MOST_MARKS], looks, limits)
     for stretch in stretches:
-        _best(axes, stretch, limits)
+        spent, best = [p.spent for p in stretch.points], [p.best for p in stretch.points]
+        _steps(axes, spent, best, limits, label=f"best {feasible}seen")
+        if stretch.race and feasible:  # This is what the band predicts.
+            values = np.array([point.value for point in stretch.points], dtype=float)
+            best = (objective.sign * np.fmin.accumulate(objective.sign * values)).tolist()
+            _steps(axes, spent, best, limits, label="best seen, limits aside", lw=0.8, ls="--")
         if stretch.race:
             _band(axes, stretch.race, stretch.end, limits)
     for number, race in enumerate((race for race in findings.followed if race.replan), start=1):
@@ -38,7 +44,8 @@ def draw_progress(findings: Findings, looks: Mapping[str, Look]) -> Figure | Non
         across = axes.get_xaxis_transform()
         axes.text(race.start, 1.01, f"re-plan {number}", transform=across, color=ALARM, ha="center")
     if past := findings.best(findings.history):
-        axes.axhline(past.value or 0, color=MUTED, linewidth=1, ls=":", label="best in the history")
+        name = f"best {feasible}in the history"
+        axes.axhline(past.value or 0, color=MUTED, linewidth=1, ls=":", label=name)
     better = "lower" if objective.sign > 0 else "higher"
     axes.set_xlim(0, 1.015 * stretches[-1].end)
     axes.set_xlabel(f"budget spent ({findings.unit})")
@@ -71,22 +78,28 @@ def _values(axes: Axes, points: Sequence[Point], looks: Mapping[str, Look], limi
     algorithms = np.array([point.algorithm for point in points])
     clipped = values.clip(*limits)
     failed, plain = np.isnan(values), clipped == values
+    feasible = np.array([point.feasible for point in points])
     size = 5 if len(points) < 300 else 3
     for name in dict.fromkeys(algorithms[plain].tolist()):
         own, (colour, marker) = plain & (algorithms == name), looks[name]
-        axes.plot(spent[own], values[own], marker, color=colour, ms=size, mew=0, label=name)
+        met, broke = own & feasible, own & ~feasible
+        axes.plot(spent[met], values[met], marker, color=colour, ms=size, mew=0, label=name)
+        axes.plot(spent[broke], values[broke], marker, color=colour, ms=size, mew=0.7, mfc="none")
+    if (plain & ~feasible).any():
+        axes.plot([], [], "o", color=MUTED, ms=size, mew=0.7, mfc="none", label="infeasible")
     if (far := ~plain & ~failed).any():
-        axes.plot(spent[far], clipped[far], "o", color=ALARM, mfc="none", label="off the scale")
+        axes.plot(spent[far], clipped[far], "*", color=ALARM, mfc="none", label="off the scale")
     if failed.any():
         foot, across = np.full(failed.sum(), 0.015), axes.get_xaxis_transform()
         axes.plot(spent[failed], foot, "x", color=ALARM, ms=size, transform=across, label="failed")
 
 
-def _best(axes: Axes, stretch: Stretch, limits: Limits) -> None:
-    if known := [(point.spent, point.best) for point in stretch.points if point.best is not None]:
-        spent, best = np.array(known).T
-        best = best.clip(*limits)
-        axes.step(spent, best, where="post", color=INK, lw=1.4, zorder=1.9, label="best seen")
+def _steps(
+    axes: Axes, spent: list[int], best: Sequence[float | None], limits: Limits, **style: Any
+) -> None:
+    """A best-so-far curve, with a gap wherever there is no best."""
+    if np.isfinite(values := np.array(best, dtype=float).clip(*limits)).any():
+        axes.step(spent, values, where="post", color=INK, zorder=1.9, **{"lw": 1.4} | style)
 
 
 def _band(axes: Axes, race: RaceRecord, end: int, limits: Limits) -> None:

@@ -3,6 +3,7 @@
 import jinja2
 
 from sparring.formatting import amount, number, rough
+from sparring.terminal import verdict
 
 
 def template(name: str, **constants: object) -> jinja2.Template:
@@ -18,6 +19,7 @@ def template(name: str, **constants: object) -> jinja2.Template:
         "count": "{:,}".format,
         "amount": amount,
         "rough": rough,
+        "verdict": verdict,
     }
     return templates.get_template(name, globals=constants)
 

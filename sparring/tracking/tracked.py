@@ -1,6 +1,7 @@
 """What MLflow shows of a journal: a parent run for the study, and its children.
 
 Every curve is called `best_so_far` and has the budget spent as its step, so any runs overlay.
+That of a real run counts only feasible designs, and begins with the first of them.
 """
 
 import hashlib

@@ -1,4 +1,3 @@
-import html
 import random
 import re
 from pathlib import Path
@@ -17,22 +16,9 @@ from sparring.report.progress import draw_progress
 from sparring.report.writing import write_report
 from sparring.study.reader import load_study
 from tests.browser import chromium
-from tests.journals import BOX, ODD, Written, bowl, odd_run, toy_study, whole_run
+from tests.journals import BOX, ODD, Written, bowl, odd_run, read, toy_study, whole_run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
-SECTIONS = ["answer", "progress", "effects", "replicas", "race", "cost"]
-
-
-def read(run):
-    """The words of each section."""
-    page = write_report(run.study, run.journal).read_text(encoding="utf-8")
-    sections = re.findall(r'<section id="(\w+)">(.*?)</section>', page, re.DOTALL)
-    assert [name for name, _ in sections] == SECTIONS
-    return {
-        name: " ".join(html.unescape(re.sub(r"<[^>]*>", " ", text)).split())
-        for name, text in sections
-    }
 
 
 def findings(run):

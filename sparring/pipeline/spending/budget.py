@@ -4,7 +4,7 @@ import math
 
 from sparring.algorithms.elite import eligible
 from sparring.formatting import assignments, number
-from sparring.journal.entries import Entry, as_row
+from sparring.journal.entries import Entry, as_row, evaluations
 from sparring.journal.journal import Journal
 from sparring.journal.plan import PLAN
 from sparring.journal.settings import SHOWN
@@ -13,8 +13,9 @@ from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.spending.evaluator import Evaluator
 from sparring.pipeline.spending.forecast import Forecast
 from sparring.pipeline.spending.system import System
+from sparring.study.best import BestSoFar
 from sparring.study.designs import is_feasible
-from sparring.study.goals import Goals
+from sparring.study.space.constraints import limits_of
 from sparring.study.space.cube import Space
 from sparring.study.spec import Study
 
@@ -49,16 +50,16 @@ def spend(
     forecast: Forecast | None = None,
 ) -> bool:
     """Run the plan to its end, or until `pause` is spent. True if a listener stopped it first."""
-    study, spent, best = system.study, run.paid, _Best(system.study)
-    for entry in run.entries:
-        best.consider(entry)
+    study, spent = system.study, run.paid
+    best = BestSoFar(study, evaluations(run.entries, study))
+    standing = _standing(study, best, next((e for e in reversed(run.entries) if e.finished), None))
 
     with progress(listen, task) as update, system.start() as simulator:
 
         def count() -> None:
             nonlocal spent
             spent += 1
-            update(spent / run.plan.budget, f"{spent} of {study.budget} spent. {best.text}")
+            update(spent / run.plan.budget, f"{spent} of {study.budget} spent. {standing}")
             if forecast:
                 forecast.update(run.entries, spent)
 
@@ -75,8 +76,10 @@ def spend(
             evaluator.evaluate(batch)
             run.absorb()
             for entry in batch:
-                best.consider(entry)
                 row, total = as_row(entry, study), total + entry.cost
+                if entry.evaluation:
+                    best.add(row)
+                standing = _standing(study, best, entry)
                 event = Evaluated(dict(row.design), row.value, row.internals, total, study.budget)
                 stop = bool(listen(event))
             if not evaluator.streak.length:  # Failures are taken back if they prove an outage.
@@ -94,23 +97,12 @@ def _has_answer(run: RealRun) -> bool:
     return bool(eligible(run.problem.space, replay.archive).any())
 
 
-class _Best:
-    """The best evaluation so far, luck included; or else where the search stands.
-
-    With limits or several objectives, no one value makes an evaluation the best.
-    """
-
-    def __init__(self, study: Study) -> None:
-        self._study, self._loss, self.text = study, math.inf, ""
-        self._ranks = Goals.of(study).is_plain
-
-    def consider(self, entry: Entry) -> None:
-        row = as_row(entry, self._study)
-        if not entry.finished or row.value is None:
-            return
-        loss = self._study.objective.sign * row.value
-        if self._ranks and entry.evaluation and loss < self._loss:
-            self._loss = loss
-            self.text = f"Best so far: {number(row.value)} at {assignments(row.design)}"
-        elif math.isinf(self._loss):
-            self.text = f"Now at {assignments(row.design)}"
+def _standing(study: Study, best: BestSoFar, latest: Entry | None) -> str:
+    """For the progress line: the best evaluation so far, or else where the search stands."""
+    if best.row:
+        name = f" {study.objective.name}" * bool(study.objectives)
+        return f"Best{name} so far: {number(best.value or 0)} at {assignments(best.row.design)}"
+    if not latest:
+        return ""
+    none = "No feasible design yet. " * (latest.evaluation and bool(limits_of(study)))
+    return f"{none}Now at {assignments(latest.design)}"

@@ -21,8 +21,8 @@ from sparring.journal.records import AnswerRecord, FrontPoint, OutcomeRecord
 from sparring.models.choice import LIKELY, SURE
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.knowing import assessed
-from sparring.study.goals import Goals, decisive_internals
-from sparring.study.history import Row
+from sparring.study.best import history_best
+from sparring.study.goals import decisive_internals
 from sparring.study.space.constraints import limits_of
 from sparring.study.spec import Study
 from sparring.study.wording import listed
@@ -93,12 +93,6 @@ def conclude_run(
         feasible=decision.feasible and not unchecked if decision and limits_of(study) else None,
         front=_front(run, decision) if decision and study.objectives else None,
     )
-
-
-def history_best(study: Study, history: Sequence[Row]) -> float | None:
-    """There is none where the best value may break a limit, or be poor in another objective."""
-    past = [row.value for row in history if row.value is not None] * Goals.of(study).is_plain
-    return min(past, key=lambda value: study.objective.sign * value, default=None)
 
 
 def _unreported(run: RealRun) -> list[str]:

@@ -12,7 +12,7 @@ from sparring.journal.records import AnswerRecord
 from sparring.models.gp.fit import QUICK
 from sparring.models.gp.warping import fit_warped
 from sparring.pipeline.evidence import Evidence
-from sparring.pipeline.stages.answering import history_best
+from sparring.study.best import history_best
 from sparring.study.designs import is_feasible
 from sparring.study.goals import Goals, decisive_internals
 from sparring.study.history import Row

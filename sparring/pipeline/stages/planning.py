@@ -119,8 +119,9 @@ def departure(evidence: Evidence, race: RaceRecord) -> str | None:
     """How the best value since the race lies outside its prediction band, if it does."""
     study, band = evidence.study, race.band
     points = trajectory(evidence.entries, study, since=race.start)[: len(band.spent)]
-    if not points or (best := points[-1].best) is None:
+    if not (values := [point.value for point in points if point.value is not None]):
         return None
+    best = min(values, key=lambda value: study.objective.sign * value)  # The band ignores limits.
     low, high = band.low[len(points) - 1], band.high[len(points) - 1]
     if low <= best <= high:
         return None
