@@ -1,6 +1,7 @@
 """Fit the posterior over the outcomes to an archive, and keep it current as the archive grows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import get_args
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.priors import Priors
 from sparring.algorithms.protocol import Knowledge, Problem
+from sparring.algorithms.structures import ModelSelection
 from sparring.models.choice import standing
 from sparring.models.direct import DirectProcess
 from sparring.models.estimates import Estimates
@@ -71,6 +73,8 @@ class Modeller:
     def __init__(self, problem: Problem, archive: Archive, settings: ModelSettings) -> None:
         self._problem, self._archive, self._settings = problem, archive, settings
         self.priors = Priors(problem, archive)
+        skeletons = problem.skeletons if "graph" in settings.knowledge else ()
+        self._selection = ModelSelection(problem, len(archive), skeletons)
         self._processes: list[Process] = []
         self._due, self._known = max(len(archive), 1), 0
         self.fitted_at = 0
@@ -80,8 +84,9 @@ class Modeller:
         size, columns = len(self._archive), columns_of(self._problem, self._archive)
         while (following := self._problem.fit_settings.next_fit(self._due)) <= size:
             self._due = following
-        if self._due > self.fitted_at:
-            self._fit(columns, self._due)
+        for due in self._selection.due(size), self._due:
+            if due > self.fitted_at:
+                self._fit(columns, due)
         for row in range(self._known, size):
             pairs = zip(self._processes, columns, strict=True)
             extended = [process.extended(column[row : row + 1]) for process, column in pairs]
@@ -101,7 +106,10 @@ class Modeller:
     def _fit(self, columns: list[Column], size: int) -> None:
         problem, rows = self._problem, [column[:size] for column in columns]
         self.shocks = [shocks_in(problem, each) for each in rows]
-        self._processes = [self._process(at, each) for at, each in enumerate(rows)]
+        self._processes = [
+            self._selection.best(at, each, self.shocks[at], partial(self._direct, at, each))
+            for at, each in enumerate(rows)
+        ]
         self.fitted_at = self._known = size
 
         model = OutcomeModel(problem.goals, problem.space, self._processes)
@@ -110,7 +118,7 @@ class Modeller:
         count = min(int((places < 2).sum(1).max()) + CONTENDERS, size)
         self._best = places.topk(count, largest=False).indices
 
-    def _process(self, at: int, rows: Column) -> Process:
+    def _direct(self, at: int, rows: Column) -> DirectProcess:
         problem, settings = self._problem, self._settings
         is_objective = at < len(problem.goals.objectives)
         hyperprior = settings.hyperprior if is_objective else replace(settings.hyperprior, bowl=0)

@@ -4,7 +4,7 @@ Variables are numbered: the f features of a design, and then the k internals.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -15,8 +15,16 @@ from sparring.models.gp.fit import FitSettings
 from sparring.models.gp.scaling import Scaling, winsorise
 from sparring.models.graph.additive import AdditiveKernel
 from sparring.models.graph.node import NodeGP, SlopedKernel
+from sparring.models.observations import Column
+
+Function = Callable[[Mapping[int, Tensor]], Tensor]
+"""Elementwise, of variables by their numbers. Internals are in their own units."""
 
 RIDGE = 1e-3
+NUDGE = 0.05
+"""The step, in an internal's levels, of the finite difference that gives its effect on the goal."""
+NOISE_DRAWS = 48
+"""The most rows over whose residuals a known function is averaged."""
 
 
 @dataclass(frozen=True)
@@ -29,58 +37,54 @@ class Layer:
 
 @dataclass(frozen=True)
 class Structure:
-    """The loss is linear in its reported parents, plus a function of each of some groups."""
+    """A goal is linear in its reported parents, plus a function of each of some groups."""
 
     groups: tuple[tuple[int, ...], ...]
     layers: tuple[Layer, ...] = ()
     """Causes before their effects."""
+    known: Function | None = None
+    """What takes the place of the linear part, if the study says how the goal is computed."""
 
     @property
     def parents(self) -> list[int]:
         return sorted({parent for group in self.groups for parent in group})
 
     @property
-    def reported_parents(self) -> list[int]:
-        effects = {effect for layer in self.layers for effect in layer.effects}
-        return [parent for parent in self.parents if parent in effects]
+    def effects(self) -> list[int]:
+        return [effect for layer in self.layers for effect in layer.effects]
 
 
 class ForwardPass:
-    """What a pass through the graph has found so far, each `runs × draws × m`.
-
-    A variable that is the same in every draw has one.
-    """
+    """What a pass through the graph has found so far, for several variants of each design."""
 
     def __init__(self, x: Tensor) -> None:
         self.features = dict(enumerate(x[:, None].unbind(-1)))
-        self.values: dict[int, Tensor] = {}
-        """The internals, in their own units."""
+        """`runs × variants × m`. A variable that is the same in every variant has one."""
+        self.levels: list[Tensor] = []
+        """`runs · nodes × variants × m` for each layer."""
 
     def causes(self, layer: Layer) -> Tensor:
-        """`runs · nodes × draws × m × parents`."""
+        """`runs · nodes × variants × m × parents`."""
         stacked = self.stacked([parent for parents in layer.parents for parent in parents])
         return stacked.unflatten(-1, (len(layer.effects), -1)).movedim(-2, 1).flatten(0, 1)
 
     def stacked(self, numbers: list[int]) -> Tensor:
-        """`runs × draws × m × len(numbers)` features."""
+        """`runs × variants × m × len(numbers)` features."""
         return torch.stack(torch.broadcast_tensors(*(self.features[at] for at in numbers)), -1)
 
-    def record(self, layer: Layer, node: NodeGP, levels: Tensor) -> None:
-        """Take `runs · nodes × draws × m` levels as the layer's."""
-        values = node.values(levels)
-        for known, new in (self.values, values), (self.features, 0.5 + levels / math.sqrt(12)):
-            columns = new.unflatten(0, (-1, len(layer.effects))).unbind(1)
-            known.update(zip(layer.effects, columns, strict=True))
+    def record(self, layer: Layer, levels: Tensor) -> None:
+        self.levels.append(levels)
+        self.features |= _by_number(layer, 0.5 + levels / math.sqrt(12))
 
 
 @dataclass(frozen=True)
-class LinearTerm:
-    """The part of the loss that is a weighted sum of internals, as a total of costs is wholly."""
+class WeightedSum:
+    """The part of a goal that is linear in internals, as a total of costs is wholly."""
 
     slopes: dict[int, Tensor]
-    """`runs × 1 × 1` for each of those internals."""
+    """`runs × 1 × 1 × 1` for each of those internals."""
     optimism: Tensor
-    """`runs × n`: how far each row drew the total towards its own loss."""
+    """`runs × n`: how far each row drew the sum towards its own value."""
 
     @classmethod
     def fit(cls, parents: dict[int, Tensor], y: Tensor) -> Self:
@@ -96,139 +100,168 @@ class LinearTerm:
         weights, leverage = solver @ effect, (causes * solver.mT).sum(2)
         spreads = scaling.spread.view(len(y), -1, 1)
         residuals = (effect - causes @ weights)[..., 0] * spreads[:, -1]
-        slopes = (weights * spreads[:, -1:] / spreads[:, :-1])[..., None].unbind(1)
+        slopes = (weights * spreads[:, -1:] / spreads[:, :-1])[..., None, None].unbind(1)
         return cls(dict(zip(parents, slopes, strict=True)), residuals * leverage / (1 - leverage))
 
-    def __call__(self, variables: ForwardPass) -> Tensor:
-        """`runs × draws × m`, or what broadcasts to it."""
-        terms = (slope * variables.values[at] for at, slope in self.slopes.items())
-        return sum(terms, self.optimism.new_zeros(len(self.optimism), 1, 1))
+    def __call__(self, variables: Mapping[int, Tensor]) -> Tensor:
+        terms = (slope * variables[at] for at, slope in self.slopes.items())
+        return sum(terms, self.optimism.new_zeros(len(self.optimism), 1, 1, 1))
 
 
 @dataclass(frozen=True)
-class Dataset:
-    """Evaluations. NaN marks a loss that failed, or an internal that was not reported."""
+class Sensitivity:
+    """How a goal depends on the errors of one batch of nodes, at `runs × m` designs."""
 
-    x: Tensor
-    """`runs × n × f` features."""
-    internals: Tensor
-    """`runs × n × k`."""
-    y: Tensor
-    """`runs × n`."""
-
-    def reported(self, numbers: tuple[int, ...] | list[int]) -> Tensor:
-        """`runs × len(numbers) × n`."""
-        return self.internals[..., [at - self.x.shape[-1] for at in numbers]].mT.double()
+    node: NodeGP
+    causes: Tensor
+    """`runs · nodes × m × parents`."""
+    slope: Tensor
+    """`runs · nodes × m`: the change in the goal for each unit of a node's level."""
 
 
 @dataclass(frozen=True)
 class FunctionNetwork:
-    """A Gaussian process for each reported internal, and an additive one for the loss."""
+    """A Gaussian process for each reported internal, and an additive one for the goal."""
 
     structure: Structure
     nodes: tuple[NodeGP, ...]
     """One for each layer."""
-    total: LinearTerm
-    rest: NodeGP
-    """What the total leaves of the loss."""
+    total: Function
+    noises: tuple[Tensor, ...] = ()
+    """`runs · nodes × draws` for each layer: the noise, in levels, that the total averages over."""
+    rest: NodeGP | None = None
+    """What the total leaves of the goal."""
 
     @classmethod
-    def fit(cls, structure: Structure, rows: Dataset, settings: FitSettings) -> Self:
+    def fit(cls, structure: Structure, rows: Column, settings: FitSettings) -> Self:
         def fit_layer(at: int, causes: Tensor, values: Tensor) -> NodeGP:
             internal = causes.new_tensor(structure.layers[at].parents) >= rows.x.shape[-1]
             kernel = SlopedKernel.along(internal.repeat(len(rows.y), 1), causes)
             return NodeGP.fit(kernel, causes, values, settings)
 
-        nodes, variables = _learn(structure, rows, fit_layer)
-        linear = structure.reported_parents
-        parents = dict(zip(linear, rows.reported(linear).unbind(1), strict=True))
-        total = LinearTerm.fit(parents, rows.y)
-        causes = variables.stacked(structure.parents)[:, 0]
+        nodes, seen = _learn(structure, rows, fit_layer)
+        linear = [at for at in structure.parents if at in structure.effects]
+        parents = dict(zip(linear, _reported(rows, linear).unbind(1), strict=True))
+        network = cls(structure, nodes, structure.known or WeightedSum.fit(parents, rows.y))
+        network = replace(network, noises=network._noises(rows.x))
+        if not structure.groups:
+            return network
+        causes, left = network._remainder(seen, rows.y)
         groups = [[structure.parents.index(at) for at in group] for group in structure.groups]
-        kernel = AdditiveKernel.over(groups, causes)
-        rest = NodeGP.fit(kernel, causes, rows.y - total(variables)[:, 0], settings)
-        return cls(structure, nodes, total, rest)
+        rest = NodeGP.fit(AdditiveKernel.over(groups, causes), causes, left, settings)
+        return replace(network, rest=rest)
 
-    def extended(self, rows: Dataset) -> Self:
+    def extended(self, rows: Column) -> Self:
         """Given more rows, at the same hyperparameters, scales and total."""
-        nodes, variables = _learn(
-            self.structure, rows, lambda at, causes, values: self.nodes[at].extended(causes, values)
-        )
-        causes = variables.stacked(self.structure.parents)[:, 0]
-        rest = self.rest.extended(causes, rows.y - self.total(variables)[:, 0])
+        nodes, seen = _learn(self.structure, rows, lambda at, *new: self.nodes[at].extended(*new))
+        rest = self.rest and self.rest.extended(*self._remainder(seen, rows.y))
         return replace(self, nodes=nodes, rest=rest)
 
-    def held_out(self, rows: Dataset) -> Tensor:
-        """`runs × n`: each fitted row's loss from its design alone, by the other rows."""
-        variables = ForwardPass(rows.x)
-        for layer, node in zip(self.structure.layers, self.nodes, strict=True):
-            variables.record(layer, node, node.held_out(variables.causes(layer)[:, 0])[:, None])
-        rest = self.rest.held_out(variables.stacked(self.structure.parents)[:, 0])
-        return self.total(variables)[:, 0] - self.total.optimism + self.rest.values(rest)
+    def believing(self, x: Tensor, where: Tensor) -> Self:
+        """As if every node had met its mean at `runs × m × f`, where `runs × m` is true."""
+        nodes = [each.node.believing(each.causes, where) for each in self.linearised(x)[1]]
+        return replace(self, nodes=tuple(nodes[: len(self.nodes)]), rest=self.rest and nodes[-1])
 
-    def expected(self, x: Tensor) -> Dataset:
-        """What the designs `runs × m × f` would report, if every node met its mean."""
-        variables, mean, _ = self._propagate(x, None)
-        loss = self.total(variables)[:, 0] + self.rest.values(mean[:, 0])
-        unknown = torch.full_like(loss[:, None], torch.nan)
-        numbers = range(x.shape[-1], max([x.shape[-1], *variables.values]) + 1)
-        return Dataset(
-            x, torch.cat([variables.values.get(at, unknown) for at in numbers], 1).mT, loss
-        )
+    def mean(self, x: Tensor) -> Tensor:
+        """`runs × m`: the goal's mean at `runs × m × f`."""
+        return self._goal(self._propagate(x, _mean), _mean)[:, 0]
 
-    def directions(self, x: Tensor) -> Tensor:
-        """`runs × variables`: +1 or −1, the way in which each lowers the loss at `runs × 1 × f`."""
-        count = 1 + max([x.shape[-1], *(max(layer.effects) for layer in self.structure.layers)])
-        nudges = torch.eye(count).to(x).expand(len(x), -1, -1)
-        variables, mean, _ = self._propagate(x, torch.cat([nudges, -nudges], dim=2))
-        losses = (self.total(variables) + self.rest.values(mean))[..., 0].expand(-1, 2 * count)
-        return torch.where(losses[:, :count] < losses[:, count:], 1, -1).to(x)
+    def held_out(self, x: Tensor) -> Tensor:
+        """As `mean` at the rows that it was fitted to, each from the other rows alone."""
+        optimism = self.total.optimism if isinstance(self.total, WeightedSum) else 0
+        return self._goal(self._propagate(x, _held_out), _held_out)[:, 0] - optimism
 
-    def log_improvement(self, x: Tensor, target: Tensor, shifts: Tensor) -> Tensor:
-        """`runs × m`: the log of the expected improvement on `target` (`runs × 1`), in levels.
+    def linearised(self, x: Tensor) -> tuple[Tensor, list[Sensitivity]]:
+        """The `mean`, and its first-order dependence on each layer and on the rest."""
+        sizes = [len(layer.effects) for layer in self.structure.layers]
+        nudges = NUDGE * torch.eye(1 + sum(sizes)).to(x)[1:, :, None]
+        found = self._propagate(x, _mean, [own.repeat(len(x), 1, 1) for own in nudges.split(sizes)])
+        goal = self._goal(found, _mean)
+        slopes = ((goal[:, 1:] - goal[:, :1]) / NUDGE).split(sizes, dim=1)
+        parts = [
+            Sensitivity(node, found.causes(layer)[:, 0], slope.flatten(0, 1))
+            for layer, node, slope in zip(self.structure.layers, self.nodes, slopes, strict=True)
+        ]
+        if rest := self.rest:
+            causes = found.stacked(self.structure.parents)[:, 0]
+            parts.append(Sensitivity(rest, causes, rest.slope(rest.posterior.mean(causes))))
+        return goal[:, 0], parts
 
-        Each internal lies so many standard deviations from its mean as `shifts` say, which are
-        `runs × variables × draws`. The last node is integrated exactly.
+    def _propagate(
+        self, x: Tensor, predict: "Prediction", shifts: list[Tensor] | None = None
+    ) -> ForwardPass:
+        """Each layer's `shifts`, `runs · nodes × variants × m`, are added to its levels."""
+        found = ForwardPass(x)
+        for at, (layer, node) in enumerate(zip(self.structure.layers, self.nodes, strict=True)):
+            found.record(layer, predict(node, found.causes(layer)) + (shifts[at] if shifts else 0))
+        return found
+
+    def _goal(self, found: ForwardPass, predict: "Prediction") -> Tensor:
+        """`runs × variants × m`: the mean over the noise."""
+        goal = self._total(found, self.noises)
+        if rest := self.rest:
+            levels = predict(rest, found.stacked(self.structure.parents))
+            goal = goal + rest.values(levels[..., None] + rest.noise_nodes[:, None, None]).mean(3)
+        return goal
+
+    def _total(self, found: ForwardPass, noises: tuple[Tensor, ...]) -> Tensor:
+        variables = {at: each[..., None] for at, each in found.features.items()}
+        layers = zip(self.structure.layers, self.nodes, found.levels, noises, strict=True)
+        for layer, node, levels, noise in layers:
+            variables |= _by_number(layer, node.values(levels[..., None] + noise[:, None, None]))
+        return self.total(variables).nanmean(3)
+
+    def _remainder(self, seen: ForwardPass, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The features and the values that the rest learns from."""
+        total = self._total(seen, tuple(0 * noise[:, :1] for noise in self.noises))
+        return seen.stacked(self.structure.parents)[:, 0], y - total[:, 0]
+
+    def _noises(self, x: Tensor) -> tuple[Tensor, ...]:
+        """A sum needs only each node's variance. Another function needs the noise's whole shape.
+
+        So it gets the latest rows' residuals, with what each passed on to the later nodes.
         """
-        variables, mean, sd = self._propagate(x, shifts)
-        room = target[..., None] - self.total(variables)
-        z = (self.rest.warp.apply(room.flatten(1)).view(room.shape) - mean) / sd
-        return (sd.log() + _log_expected_improvement(z)).logsumexp(1).to(x)
+        if not self.structure.known:
+            return tuple(node.noise_nodes for node in self.nodes)
+        x, residuals = x[:, -NOISE_DRAWS:], [node.residuals(NOISE_DRAWS) for node in self.nodes]
+        shifts = [torch.stack([0 * each, each], dim=1) for each in residuals]
+        noises = (each[:, 1] - each[:, 0] for each in self._propagate(x, _mean, shifts).levels)
+        return tuple(each - each.mean(1, keepdim=True) for each in noises)
 
-    def _propagate(self, x: Tensor, shifts: Tensor | None) -> tuple[ForwardPass, Tensor, Tensor]:
-        """The internals, and the mean and standard deviation of the last node's level."""
-        variables = ForwardPass(x)
-        for layer, node in zip(self.structure.layers, self.nodes, strict=True):
-            levels, sd = _predict(node, variables.causes(layer))
-            if shifts is not None:
-                levels = levels + sd * shifts[:, list(layer.effects)].flatten(0, 1)[..., None]
-            variables.record(layer, node, levels)
-        return variables, *_predict(self.rest, variables.stacked(self.structure.parents))
+
+Prediction = Callable[[NodeGP, Tensor], Tensor]
+"""A node's levels `batch × variants × m`, at `batch × variants × m × parents`."""
+
+
+def _mean(node: NodeGP, causes: Tensor) -> Tensor:
+    return node.posterior.mean(causes.flatten(1, 2)).view(causes.shape[:3])
+
+
+def _held_out(node: NodeGP, causes: Tensor) -> Tensor:
+    return node.held_out(causes[:, 0])[:, None]
+
+
+def _by_number(layer: Layer, batch: Tensor) -> dict[int, Tensor]:
+    """From `runs · nodes × …` to `runs × …` for each node."""
+    columns = batch.unflatten(0, (-1, len(layer.effects))).unbind(1)
+    return dict(zip(layer.effects, columns, strict=True))
+
+
+def _reported(rows: Column, numbers: tuple[int, ...] | list[int]) -> Tensor:
+    """`runs × len(numbers) × n`."""
+    return rows.outcomes[..., [1 + at - rows.x.shape[-1] for at in numbers]].mT.double()
 
 
 def _learn(
-    structure: Structure, rows: Dataset, learn: Callable[[int, Tensor, Tensor], NodeGP]
+    structure: Structure, rows: Column, learn: Callable[[int, Tensor, Tensor], NodeGP]
 ) -> tuple[tuple[NodeGP, ...], ForwardPass]:
     """Each layer's node in turn. Where an internal is missing, its children see its prediction."""
-    variables, nodes = ForwardPass(rows.x), []
+    seen, nodes = ForwardPass(rows.x), []
     for at, layer in enumerate(structure.layers):
-        causes, values = variables.causes(layer)[:, 0], rows.reported(layer.effects).flatten(0, 1)
+        causes, values = seen.causes(layer)[:, 0], _reported(rows, layer.effects).flatten(0, 1)
         nodes.append(node := learn(at, causes, values))
         levels = node.posterior.y[:, -values.shape[1] :]
         if levels.isnan().any():
-            levels = levels.where(levels.isfinite(), node.posterior.predict(causes)[0])
-        variables.record(layer, node, levels[:, None])
-    return tuple(nodes), variables
-
-
-def _predict(node: NodeGP, causes: Tensor) -> tuple[Tensor, Tensor]:
-    """The level's mean and standard deviation at `batch × draws × m × parents`."""
-    mean, variance = node.posterior.predict(causes.flatten(1, 2))
-    return mean.view(causes.shape[:3]), variance.sqrt().view(causes.shape[:3])
-
-
-def _log_expected_improvement(z: Tensor) -> Tensor:
-    """log E max(z + ε, 0) for a standard normal ε, by its asymptote where that underflows."""
-    log_density = -(z.square() + math.log(2 * math.pi)) / 2
-    exact = (log_density.exp() + z * torch.special.ndtr(z)).log()
-    return torch.where(z > -5, exact, log_density - (z.square() + 3).log())
+            levels = levels.where(levels.isfinite(), node.posterior.mean(causes))
+        seen.record(layer, levels[:, None])
+    return tuple(nodes), seen

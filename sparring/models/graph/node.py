@@ -72,6 +72,29 @@ class NodeGP:
         flat = levels.flatten(1).clamp(max=FURTHEST)
         return self.warp.restore(flat, flat.new_zeros(()))[0].view(levels.shape)
 
+    def slope(self, levels: Tensor) -> Tensor:
+        """The derivative of `values` at `runs × m` levels."""
+        return 1 / self.warp.slope(self.values(levels))
+
+    @property
+    def noise_nodes(self) -> Tensor:
+        """`runs × 2`: the noise at the nodes of Gauss and Hermite's rule of two points."""
+        sd = self.posterior.kernel.noise.sqrt()
+        return torch.stack([-sd, sd], dim=1)
+
+    def residuals(self, count: int) -> Tensor:
+        """`runs × count`: the latest rows' held-out errors, scaled to the size of the noise."""
+        posterior = self.posterior
+        errors = posterior.alpha / posterior.whitener.square().sum(1).sqrt()
+        errors = errors[:, -count:].where(posterior.y[:, -count:].isfinite(), torch.nan)
+        size = errors.square().nanmean(1, keepdim=True).sqrt()
+        return (errors * posterior.kernel.noise.sqrt()[:, None] / size).nan_to_num()
+
+    def believing(self, x: Tensor, where: Tensor) -> Self:
+        """As `Posterior.believing`. The nodes of one run share a row of `where`."""
+        where = where.repeat_interleave(len(x) // len(where), dim=0)
+        return replace(self, posterior=self.posterior.believing(x, where))
+
     def extended(self, x: Tensor, y: Tensor) -> Self:
         levels = self.warp.apply(y).clamp(-FURTHEST, FURTHEST).to(x)
         return replace(self, posterior=self.posterior.extended(x, levels))

@@ -1,0 +1,103 @@
+"""A goal modelled through the graph, and made Gaussian by the delta method.
+
+Its covariance is the sum of the nodes' own, each times the goal's slopes in that node.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from sparring.models.gp.scaling import Scaling
+from sparring.models.graph.network import FunctionNetwork, Sensitivity
+from sparring.models.observations import Column
+from sparring.models.process import Moments, Process
+
+LEAST_VARIANCE = 1e-10
+"""In levels. A goal that is flat in every node would otherwise have none."""
+
+
+@dataclass(frozen=True)
+class GraphProcess(Process):
+    network: FunctionNetwork
+    warp: Scaling
+    spread: Tensor
+    """`runs × 1`: the variance of one result, in levels."""
+
+    @classmethod
+    def of(cls, network: FunctionNetwork, warp: Scaling, x: Tensor) -> Self:
+        """The noise is the median of what the nodes pass on at the features `runs × n × f`."""
+        process = cls(network, warp, x[:, :1, 0])
+        parts = process._linearised(x)[1]
+        noise = _summed(
+            x, [p.slope.square() * p.node.posterior.kernel.noise[:, None] for p in parts]
+        )
+        return replace(process, spread=noise.median(1, keepdim=True).values + LEAST_VARIANCE)
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.warp
+
+    @property
+    def noise(self) -> Tensor:
+        return self.spread
+
+    @property
+    def informed(self) -> Tensor:
+        return torch.ones_like(self.noise, dtype=torch.bool)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.warp.apply(self.network.mean(x)).to(x)
+
+    def expected(self, levels: Tensor) -> Tensor:
+        """The network has averaged over the noise already."""
+        return self.warp.restore(levels, self.noise)[0]
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, parts = self._linearised(x)
+        variances = [p.slope.square() * p.node.posterior.predict(p.causes)[1] for p in parts]
+        return mean, _summed(x, variances) + LEAST_VARIANCE
+
+    def against(self, points: Tensor) -> Moments:
+        fixed = [(p.slope, p.node.posterior.against(p.causes)) for p in self._linearised(points)[1]]
+
+        def moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            (mean, parts), variances, covariances = self._linearised(x), [], []
+            for part, (slope, own) in zip(parts, fixed, strict=True):
+                _, variance, covariance = own(part.causes)
+                variances.append(part.slope.square() * variance)
+                covariances.append(part.slope[..., None] * covariance * slope[:, None])
+            return mean, _summed(x, variances) + LEAST_VARIANCE, _summed(x, covariances)
+
+        return moments
+
+    def joint(self, x: Tensor) -> MultivariateNormal:
+        found = [self.against(each)(each) for each in x.reshape(-1, 1, *x.shape[-2:])]
+        mean, variance, covariance = (torch.cat(each) for each in zip(*found, strict=True))
+        covariance = ((covariance + covariance.mT) / 2).diagonal_scatter(variance, 0, 1, 2)
+        lazy = DenseLinearOperator(covariance.view(*x.shape[:-1], -1))
+        return MultivariateNormal(mean.view(x.shape[:-1]), lazy)
+
+    def extended(self, rows: Column) -> Self:
+        return replace(self, network=self.network.extended(rows))
+
+    def believing(self, x: Tensor, where: Tensor) -> Self:
+        return replace(self, network=self.network.believing(x, where))
+
+    def _linearised(self, x: Tensor) -> tuple[Tensor, list[Sensitivity]]:
+        """As the network's, in levels."""
+        mean, parts = self.network.linearised(x)
+        levels = self.warp.apply(mean)
+        slope = self.warp.restore(levels, torch.ones_like(levels))[1].rsqrt()
+        for at, part in enumerate(parts):
+            own = slope.repeat_interleave(len(part.slope) // len(x), dim=0)
+            parts[at] = replace(part, slope=(own * part.slope).to(x))
+        return levels.to(x), parts
+
+
+def _summed(x: Tensor, parts: list[Tensor]) -> Tensor:
+    """`runs × …`: the sum over all nodes, of batches `runs · nodes × …`."""
+    return torch.cat([part.unflatten(0, (len(x), -1)) for part in parts], dim=1).sum(1)
