@@ -40,6 +40,9 @@ class NoisyHartmann:
     def truth(self, designs: Tensor) -> Tensor:
         return HARTMANN.evaluate_true(designs.double())
 
+    def outcomes(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        return self.truth(designs), designs[..., :0].double()
+
     def advance(self, state: None, design: Tensor, rounds: int, rng: torch.Generator) -> Any:
         losses = self.truth(design) + NOISE * torch.randn(len(design), generator=rng)
         return design[:, :0], losses[:, None], design[:, :0].double()

@@ -172,6 +172,8 @@ class RaceRecord(Prepared):
     checkpoints: list[int]
     schedules: dict[StoredSchedule, RacedSchedule]
     band: Band
+    other_bands: list[Band] = []
+    """For the other objectives, as losses, and then for the excess over each limit."""
     forecast: list[ExpectedGain] = []
     no_forecast: str | None = None
     """Why there is none, if one was asked for."""

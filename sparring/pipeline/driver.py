@@ -231,7 +231,7 @@ class Driver(Preparation):
         """The run, ready to go on: as it was if all is as predicted, or else newly planned."""
         races, plan = self.derived.records(RaceRecord), run.plan
         followed = next((race for race in races if race.id == plan.race), None)
-        if followed and not plan.closed and (reason := planning.departure(run.evidence, followed)):
+        if followed and not plan.closed and (reason := planning.departure(run, followed)):
             self.listen(Note(f"\nRe-planning: {reason}.", warning=True))
             race, rest = races[-1], plan.remainder(run.archive.spent)
             # A run that was stopped just after this race finds it in the journal.

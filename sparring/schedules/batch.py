@@ -9,14 +9,18 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
+from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
 from sparring.algorithms.starting import starting_design
 from sparring.answer.recommendation import recommend
+from sparring.models.choice import balanced, front, members
+from sparring.models.gp.subset import take
 from sparring.replicas.replica import Replica
 from sparring.schedules.attainment import Attainment
+from sparring.schedules.band import lowest_so_far
 from sparring.schedules.loop import Loop
-from sparring.schedules.metrics import best_so_far, trajectory_metrics
+from sparring.schedules.metrics import trajectory_metrics
 from sparring.schedules.schedule import Schedule
 from sparring.seeds import derive
 
@@ -26,11 +30,14 @@ CHAIN_ROUNDS, CHAIN_EVALUATIONS = 2000, 20
 """A chain is raced for at most the longer of these. Beyond that, a schedule is scaled down."""
 CHAIN_STRIDE = 4
 """A chain's true loss takes a long run, so it is found at only one checkpoint in so many."""
+LEAST_GAP = 0.02
+"""The improvement that counts as complete is at least this share of the objective's spread."""
+LARGEST_FRONT = 48
 
 
 @dataclass(frozen=True)
 class Trace:
-    """How a schedule did on some replicas. With goals, a true loss is an `Attainment`."""
+    """How a schedule did on some replicas. A true loss is an `Attainment`."""
 
     designs: Tensor
     """`runs × d`: what each run recommends."""
@@ -43,7 +50,7 @@ class Trace:
     best: Tensor
     """`runs × checkpoints`: the lowest true loss reached."""
     observed: Tensor
-    """`runs × evaluations`: the lowest noisy loss seen, as far as a real run compares."""
+    """`runs × goals × evaluations`: the lowest noisy value seen, as far as a real run compares."""
 
 
 def checkpoints(budget: int) -> list[int]:
@@ -112,86 +119,51 @@ class ReplicaBatch:
         """What happened under the schedule, stretched over the budget that it stands for."""
         raced = schedule.budget
         results = archive.results[len(self.start.results) :]
-        visited = [self._opening, *(result.query.design for result in results)]
+        visited = torch.stack([self._opening[:, 0], *(each.query.design for each in results)], 1)
         spent = np.cumsum([0, *(result.cost for result in results)])
         marks = np.array(checkpoints(budget)) * raced // max(budget, 1)
         if self.problem.chain:
             marks[:-1] = marks[::CHAIN_STRIDE].repeat(CHAIN_STRIDE)[: len(marks) - 1]
         latest = spent.searchsorted(marks, side="right") - 1
         distinct, repeats = np.unique(latest, return_inverse=True)
-        designs, losses, final = self._judged(archive, [visited[at] for at in distinct])
-        losses = losses[:, repeats]
-        unspent = archive.y.new_full((archive.runs, raced - spent[-1]), torch.nan)
-        noisy = torch.cat([*(result.losses for result in results), unspent], dim=1)
+        losses = self._worth.along(self._opening, visited[:, distinct[1:]])[:, repeats]
+        answer = self._answer_of(archive) if archive.y.isfinite().any() else self._opening
+        final = self._worth(answer)
+        # The paper's floor is from the trajectory, which scores one answer in two ways.
+        gap = torch.maximum(losses[:, 0] - self._worth.best, LEAST_GAP * self._worth.spread)
+        gap = gap.clamp(min=torch.finfo(gap.dtype).tiny)
         # Once scaled down, only the first phase is what a real run would do in the same rounds.
         alike = raced if raced == budget else schedule.phases[0][1]
         return Trace(
-            designs,
+            answer[:, 0],
             final,
-            self._gap,
-            trajectory_metrics(losses, final, self._gap),
+            gap,
+            trajectory_metrics(losses, final, gap),
             losses.cummin(dim=1).values,
-            best_so_far(noisy[:, :alike], self.problem.rounds),
+            lowest_so_far(self.problem, archive, len(self.start.results), alike),
         )
 
-    def _judged(self, archive: Archive, visited: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The recommended designs, the true losses of those visited, and that of the former."""
-        if self.problem.goals.is_plain:
-            designs = recommend(self.problem, archive) if len(archive) else self._opening
-            truth = self.replica.truth(torch.stack([*visited, designs], dim=1))
-            return designs, truth[:, :-1], truth[:, -1]
-        designs, front = self._recommended(archive)
-        path = torch.cat([self._opening_front, torch.stack(visited, dim=1)[:, 1:]], dim=1)
-        return designs, self._attainment(path)[:, -len(visited) :], self._attainment(front)[:, -1]
-
-    def _recommended(self, archive: Archive) -> tuple[Tensor, Tensor]:
-        if archive.y.isfinite().any():
-            return self._attainment.recommend(archive)
-        return self._opening, self._opening[:, None]
-
-    @cached_property
-    def _attainment(self) -> Attainment:
-        rng = self.problem.space.generator(derive(self.seed, "reference"))
-        return Attainment(self.problem, self.replica, rng)
-
-    @cached_property
-    def _opening_front(self) -> Tensor:
-        return self._recommended(self.start)[1]
+    def _answer_of(self, archive: Archive) -> Tensor:
+        """`runs × k × d`: the design that each run recommends, and then any front."""
+        problem = self.problem
+        if len(problem.goals.objectives) == 1:
+            return recommend(problem, archive)[:, None]
+        known = tried(fit_model(problem, archive), archive)
+        rows = front(problem.goals, known)
+        others = take(known.designs, members(rows, LARGEST_FRONT))
+        return problem.space.project(torch.cat([balanced(known, rows).designs, others], dim=1))
 
     @cached_property
     def _opening(self) -> Tensor:
-        """What would be recommended if nothing more were spent: `runs × d`."""
+        """The answer if nothing more were spent."""
         if self.start.y.isfinite().any():
-            return recommend(self.problem, self.start)
+            return self._answer_of(self.start)
         if self.problem.chain and self.start.results:
-            return starting_design(self.problem, self.start)
+            return starting_design(self.problem, self.start)[:, None]
         space = self.problem.space
-        return space.sample((self.start.runs,), space.generator(derive(self.seed, "opening")))
+        return space.sample((self.start.runs, 1), space.generator(derive(self.seed, "opening")))
 
     @cached_property
-    def _gap(self) -> Tensor:
-        """Δ: from the opening design down to a reference optimum, found by a heavy search.
-
-        Its floor comes from the replica's own range. The paper takes the range of the trajectory,
-        which gives two schedules different scores for recommending the same design.
-        """
-        if not self.problem.goals.is_plain:
-            worth = self._attainment
-            gap = torch.maximum(worth(self._opening_front)[:, -1] - worth.best, 0.02 * worth.extent)
-            return gap.clamp(min=torch.finfo(gap.dtype).tiny)
-        space, runs = self.problem.space, self.start.runs
-        rng = space.generator(derive(self.seed, "reference"))
-        samples, generations, brood = (63, 6, 4) if self.problem.chain else (255, 12, 12)
-        designs = torch.cat([self._opening[:, None], space.sample((runs, samples), rng)], dim=1)
-        losses = self.replica.truth(designs)
-        opening, spread = losses[:, 0], losses.quantile(0.9, dim=1) - losses.quantile(0.1, dim=1)
-        for radius in np.geomspace(0.3, 0.02, generations):
-            losses, rows = losses.topk(8, dim=1, largest=False)
-            elite = designs.take_along_dim(rows[..., None], dim=1)
-            parents = elite.repeat(1, brood, 1)
-            moved = space.uniform(parents.shape, rng) < max(0.3, 1.5 / space.d)
-            children = space.project(parents + radius * moved * space.normal(parents.shape, rng))
-            designs = torch.cat([elite, children], dim=1)
-            losses = torch.cat([losses, self.replica.truth(children)], dim=1)
-        gap = torch.maximum(opening - losses.amin(dim=1), 0.02 * spread)
-        return gap.clamp(min=torch.finfo(gap.dtype).tiny)
+    def _worth(self) -> Attainment:
+        rng = self.problem.space.generator(derive(self.seed, "reference"))
+        return Attainment(self.problem, self.replica, self._opening, rng)

@@ -1,4 +1,4 @@
-"""How good a trajectory is (Zhang et al., 2025, A.2.2), and how far along a run has come."""
+"""How good a trajectory is (Zhang et al., 2025, A.2.2)."""
 
 import torch
 from torch import Tensor
@@ -23,14 +23,3 @@ def trajectory_metrics(losses: Tensor, final: Tensor, gap: Tensor) -> Tensor:
     overshoot = ((losses[:, 1:] - best[:, :-1]) / gap).clamp(min=0).mean(dim=1, keepdim=True)
     metrics = improvement, anytime, monotonicity, 1 - overshoot.clamp(max=1)
     return torch.stack([metric.mean(dim=1) for metric in metrics], dim=1)
-
-
-def best_so_far(losses: Tensor, rounds: int) -> Tensor:
-    """The lowest mean loss yet seen over an evaluation's worth of rounds.
-
-    It takes `runs × spent` noisy losses and gives `runs × (spent // rounds)`. A real run can be
-    compared with a race on this, since it needs no true values.
-    """
-    whole = losses.shape[1] // rounds
-    means = losses[:, : whole * rounds].reshape(len(losses), whole, rounds).nanmean(dim=2)
-    return means.nan_to_num(torch.inf).cummin(dim=1).values

@@ -116,7 +116,7 @@ def test_a_long_race_is_that_of_the_same_shares_scaled_down(replicas, monkeypatc
     )
     assert long.designs.equal(short.designs)
     assert long.best.shape == (12, len(batch.checkpoints(10**6)))
-    assert long.observed.equal(short.observed[:, : 300 // 40])
+    assert long.observed.equal(short.observed[..., : 300 // 40])
 
 
 def test_a_race_takes_its_guide_from_a_real_state_in_any_process(replicas):

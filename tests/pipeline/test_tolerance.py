@@ -28,6 +28,8 @@ from tests.command_line import Toy, write_bowl_history
 from tests.drivers import driving
 
 LINE = {"budget": 60, "tolerance": 1, "inputs": {"x": {"low": 0, "high": 1}}}
+LIMITED = {"internals": {"wait": {}}, "constraints": ["wait <= 0.28"]}
+TRADED = {"objectives": [{"name": "objective"}, {"name": "wait"}]}
 TRAPPED = """trap = pathlib.Path(__file__).with_name("trap")
     if trap.exists() and design in [json.loads(line)[0] for line in trap.with_name("calls.jsonl").open()][:-1]:
         raise KeyboardInterrupt
@@ -94,6 +96,33 @@ def test_a_search_that_is_improving_or_has_found_nothing_goes_on(loss):
     assert remaining_gain(run) > 2
 
 
+@pytest.mark.parametrize(
+    ("keys", "wait", "goes_on"),
+    [
+        (LIMITED, lambda x: 0.5 - x, False),
+        (LIMITED, lambda x: 1 - x, True),
+        (LIMITED, lambda x: 2 - x, True),
+        (TRADED, lambda x: x, False),
+        (TRADED, lambda x: -1e-6 * x, True),
+    ],
+    ids=[
+        "settled",
+        "feasible of late",
+        "none is feasible",
+        "one point",
+        "the second still improves",
+    ],
+)
+def test_every_goal_has_a_say_in_whether_the_search_is_over(keys, wait, goes_on):
+    """The designs move from 0 to 1, so the first objective has long been at its best."""
+    run = planned("random", **keys)
+    for entry in run.propose(width=24):
+        entry.design = {"x": (x := entry.id / 23)}
+        entry.rounds.append(Round({"objective": 10 * x, "wait": wait(x)}))
+    run.absorb()
+    assert remaining_gain(run) > 2 if goes_on else remaining_gain(run) < 0.5
+
+
 def test_only_the_last_algorithm_is_judged():
     assert next_look(planned("random:1,ga:2")) == 20 + 15
 
@@ -103,7 +132,6 @@ def test_only_the_last_algorithm_is_judged():
     [
         ("ga", {"budget": 18}, "too late"),
         ("otl", {"budget": 9000, "simulator": {"step": "model.py:step"}}, "otl makes none"),
-        ("ga", {"objectives": [{"name": "a"}, {"name": "b"}]}, "one objective"),
     ],
 )
 def test_a_study_that_it_cannot_serve_is_told_so(schedule, keys, reason):

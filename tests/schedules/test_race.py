@@ -49,6 +49,9 @@ class Bowls:
     def truth(self, designs):
         return (designs.double() - 0.3).square().sum(-1)
 
+    def outcomes(self, designs):
+        return self.truth(designs), designs[..., :0].double()
+
     def advance(self, state, design, rounds, rng):
         self.calls += 1
         losses = self.truth(design) + 0.005 * torch.randn(len(design), generator=rng)

@@ -57,9 +57,9 @@ def test_a_schedule_spends_its_budget_exactly_and_reads_back(shares, budget):
     [
         (False, 300, False, "otl-lookahead"),
         (False, 700, False, "otl-lookahead"),
-        (False, 5000, False, "bo-trust"),
+        (False, 5000, False, "bo"),
         (False, 5000, True, "otl-lookahead"),
-        (True, 5000, True, "bo-trust"),
+        (True, 5000, True, "bo"),
     ],
 )
 def test_a_chain_follows_slopes_when_it_must_or_can_trust_them(integer, budget, regular, expected):

@@ -1,13 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
-from sparring.schedules.band import prediction_band
+from sparring.algorithms.archive import Query, QueryResult
+from sparring.schedules.band import lowest_so_far, prediction_band
 from sparring.schedules.family import Family
-from sparring.schedules.metrics import best_so_far, trajectory_metrics
+from sparring.schedules.metrics import trajectory_metrics
 from sparring.schedules.race import Score
 from sparring.schedules.significance import bar, holds, promising
+from tests.algorithms.driving import cube, empty
 
 
 def test_the_four_metrics_by_hand():
@@ -19,7 +23,9 @@ def test_the_four_metrics_by_hand():
 
 def test_best_so_far_takes_whole_windows_and_skips_failures():
     losses = torch.tensor([[torch.nan, torch.nan, 4, 2, 9, torch.nan, 1, 1, -50]])
-    assert best_so_far(losses, rounds=2).tolist() == [[torch.inf, 3, 3, 1]]
+    archive = empty(problem := replace(cube(1), rounds=2), runs=1)
+    archive.add(QueryResult.of(Query(torch.ones(1, 1), 9), losses, losses[:, :0], losses[:, :0]))
+    assert lowest_so_far(problem, archive, 0, 9).tolist() == [[[torch.inf, 3, 3, 1]]]
 
 
 def test_mixtures_centre_on_the_ensemble_and_near_ones_matter_more():
@@ -63,6 +69,10 @@ def test_a_heat_lets_through_a_clear_lead_and_seldom_a_lucky_one():
 
 def test_the_band_holds_one_more_run_and_copes_with_runs_that_have_no_value():
     runs = np.random.default_rng(0).normal(size=(13, 20_000))
-    low, _, high = prediction_band(runs[1:])
+    low, _, high = prediction_band(runs[1:, None])
     assert ((low <= runs[0]) & (runs[0] <= high)).mean() == pytest.approx(0.975, abs=0.005)
-    assert prediction_band(np.array([[1.0], [2], [np.inf]]))[:, 0].tolist() == [1, 2, np.inf]
+    assert prediction_band(np.array([[[1.0]], [[2]], [[np.inf]]]))[:, 0, 0].tolist() == [
+        1,
+        2,
+        np.inf,
+    ]

@@ -12,7 +12,9 @@ import torch
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
+from sparring.algorithms.scalarisation import SingleLoss
 from sparring.journal.records import ExpectedGain
+from sparring.models.observations import joined
 from sparring.schedules.batch import CHAIN_EVALUATIONS, CHAIN_ROUNDS
 from sparring.schedules.race import Race
 from sparring.schedules.schedule import Schedule
@@ -36,8 +38,6 @@ def forecast_budgets(problem: Problem, budget: int) -> list[int]:
 
 def why_no_forecast(problem: Problem, budget: int, rows: int, doubt: str | None) -> str | None:
     """`rows` are those that the replicas were fitted to."""
-    if not problem.goals.is_plain:
-        return "a gain is forecast only for one objective, with no limit on an outcome"
     if problem.surrogates:
         return "a race does not show what surrogate agents would learn from more rounds"
     if not doubt and not forecast_budgets(problem, budget):
@@ -57,7 +57,7 @@ def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[Expec
     gains = np.stack([(trace.best[:, 0] - trace.final).numpy() for trace in traces[::-1]])
     means = np.maximum.accumulate(race.mean(gains.T, race.members).clip(min=0))
     promised = np.interp(schedule.budget, budgets[::-1], means)
-    tail = _tail(start)
+    tail = _tail(race.problem, start)
     scale = math.sqrt(tail / promised) if promised and tail else 1.0
     losses = np.quantile(gains, 0.1, axis=1)  # Negative, where noise may mislead the final choice.
     return [
@@ -71,9 +71,10 @@ def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[Expec
     ]
 
 
-def _tail(archive: Archive) -> float:
+def _tail(problem: Problem, archive: Archive) -> float:
     """From the lowest loss up to the lower quartile. A chain's bare rounds count too."""
-    bare = (result.loss for result in archive.results if result.query.rounds)
-    losses = torch.cat([archive.y[0], *bare])
+    bare = (joined(each.loss, each.internals) for each in archive.results if each.query.rounds)
+    outcomes = torch.cat([archive.outcomes[0], *bare])[None]
+    losses = SingleLoss(problem.goals, Archive(outcomes[..., :0], outcomes))(outcomes)
     losses = losses[losses.isfinite()]
     return float(losses.quantile(0.25) - losses.min()) if len(losses) else 0.0

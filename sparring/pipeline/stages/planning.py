@@ -3,22 +3,24 @@
 Re-planning is the online adaptation of Zhang et al. (2025), section 2.2.
 """
 
+import math
+from bisect import bisect
 from dataclasses import replace
+from itertools import accumulate
 
 from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError
 from sparring.formatting import number
-from sparring.journal.entries import trajectory
 from sparring.journal.plan import CONFIRMATION, PILOT, Plan
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.events import Listener, Note, ignore
-from sparring.pipeline.evidence import Evidence
 from sparring.pipeline.problems import refusal, rescaled
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.fitting import LEAST_EVALUATIONS, can_fit
-from sparring.schedules.band import REVIEWS
+from sparring.schedules.band import REVIEWS, lowest_so_far
 from sparring.schedules.revision import CONTENDERS
 from sparring.schedules.schedule import Schedule, default_schedule
+from sparring.study.space.constraints import limits_of
 
 PILOT_ROUNDS = 250, 600
 """A chain's pilot is a tenth of its budget, within these. A shorter one misjudges its memory."""
@@ -115,22 +117,29 @@ def next_review(plan: Plan, rounds: int) -> int | None:
     return next((mark for mark in marks if plan.race and plan.reviewed < mark <= last), None)
 
 
-def departure(evidence: Evidence, race: RaceRecord) -> str | None:
-    """How the best value since the race lies outside its prediction band, if it does."""
-    study, band = evidence.study, race.band
-    points = trajectory(evidence.entries, study, since=race.start)[: len(band.spent)]
-    if not (values := [point.value for point in points if point.value is not None]):
+def departure(run: RealRun, race: RaceRecord) -> str | None:
+    """How a goal's best value since the race lies outside its prediction band, if one does."""
+    study, rounds = run.evidence.study, run.problem.rounds
+    since = run.archive_since(bisect([*accumulate(each.cost for each in run.entries)], race.start))
+    if not (count := min(since.spent // rounds, len(race.band.spent))):
         return None
-    best = min(values, key=lambda value: study.objective.sign * value)  # The band ignores limits.
-    low, high = band.low[len(points) - 1], band.high[len(points) - 1]
-    if low <= best <= high:
-        return None
-    better = (best < low) == (study.objective.goal == "minimize")
-    shown = [number(value, high - low) for value in (best, low, high)]
-    return (
-        f"with {points[-1].spent} spent, the best value is {shown[0]}, "
-        f"{'better' if better else 'worse'} than the {shown[1]} to {shown[2]} that was predicted"
-    )
+    names = [each.name for each in study.objectives or [study.objective]]
+    names += [f"the excess over {study.constraints[each.index]}" for each in limits_of(study)]
+    signs = [each.sign for each in study.objectives or [study.objective]] + [1] * len(names)
+    lowest = lowest_so_far(run.problem, since, 0, count * rounds)[0, :, -1].tolist()
+    bands = race.band, *race.other_bands
+    for name, sign, best, band in zip(names, signs, lowest, bands, strict=False):
+        stored = sign if band is race.band else 1
+        low, high = sorted(stored * end[count - 1] for end in (band.low, band.high))
+        if math.isfinite(best) and (best < low or best > high):
+            values = sign * best, *sorted((sign * low, sign * high))
+            shown = [number(value, high - low) for value in values]
+            return (
+                f"with {band.spent[count - 1]} spent, the best value of {name} is {shown[0]}, "
+                f"{'better' if best < low else 'worse'} than the {shown[1]} to {shown[2]} that was "
+                "predicted"
+            )
+    return None
 
 
 def contenders(race: RaceRecord) -> list[str] | None:

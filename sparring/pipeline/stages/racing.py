@@ -160,6 +160,7 @@ def race_schedules(
             forecast = forecast_gains(first, verdict.winner, archive)
 
     sign = study.objective.sign
+    band, *other_bands = _bands(traces, archive.spent, problem.rounds, sign)
     return RaceRecord(
         weights=dict(zip(METRICS, first.weights.tolist(), strict=True)),
         start=archive.spent,
@@ -180,7 +181,8 @@ def race_schedules(
             attempt.schedule: _raced(revision.race, first, attempt.schedule, sign)
             for attempt in revision.attempts
         },
-        band=_band(traces, archive.spent, problem.rounds, sign),
+        band=band,
+        other_bands=other_bands,
         forecast=forecast,
         no_forecast=no_forecast,
     )
@@ -224,8 +226,10 @@ def _raced(last: Race, heat: Race, schedule: Schedule, sign: float) -> RacedSche
     )
 
 
-def _band(traces: Sequence[Trace], start: int, rounds: int, sign: float) -> Band:
+def _bands(traces: Sequence[Trace], start: int, rounds: int, sign: float) -> list[Band]:
+    """One for each goal. The first is in the objective's own sense."""
     observed = np.concatenate([trace.observed.numpy() for trace in traces])
-    low, median, high = prediction_band(sign * observed).tolist()
-    spent = [start + rounds * (index + 1) for index in range(len(median))]
-    return Band(spent=spent, low=low, median=median, high=high)
+    observed[:, 0] *= sign
+    spent = [start + rounds * (index + 1) for index in range(observed.shape[2])]
+    bands = prediction_band(observed).swapaxes(0, 1).tolist()
+    return [Band(spent=spent, low=low, median=median, high=high) for low, median, high in bands]

@@ -7,12 +7,12 @@ gains that a run which has converged will never see.
 import math
 from dataclasses import replace
 
-from sparring.algorithms.elite import eligible
+from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.registry import algorithm
 from sparring.answer.confirmation import largest_reserve, reserve
-from sparring.answer.ranking import rank
 from sparring.answer.recommendation import measurements
 from sparring.journal.plan import Plan, Stop
+from sparring.models.choice import LIKELY, SURE, front
 from sparring.pipeline.events import Listener, Note
 from sparring.pipeline.real_run import RealRun
 from sparring.schedules.schedule import Schedule
@@ -35,8 +35,6 @@ def warn_if_idle(run: RealRun, listen: Listener) -> None:
 def _why_idle(run: RealRun) -> str | None:
     """Why a tolerance could never stop this run, which has a schedule."""
     problem, (name, size) = run.problem, run.plan.schedule.phases[-1]
-    if not problem.goals.is_plain:
-        return "it is for one objective, with no limit on an outcome"
     if not algorithm(name).evaluates(problem):
         return f"it judges whole evaluations, and {name} makes none. Try --schedule bo"
     if size - FIRST_LOOK * problem.rounds <= _kept_back(run):
@@ -55,19 +53,31 @@ def next_look(run: RealRun) -> int | None:
 
 
 def remaining_gain(run: RealRun) -> float:
-    """What the rest of the budget may gain, if each doubling gains what the run has of late."""
-    problem, archive = run.problem, run.archive
-    losses = archive.y[eligible(problem.space, archive)]
+    """What the rest of the budget may gain, if each doubling gains what the run has of late.
+
+    Recent progress is the additive ε-indicator (Zitzler et al., 2003), on the model's means: how
+    far the earlier designs that were safe fall short of all that are likely to meet the limits.
+    Other objectives count in the first one's units, in proportion to their spreads.
+    """
+    problem, archive, goals = run.problem, run.archive, run.problem.goals
     window = max(SHORTEST_WINDOW, archive.spent // problem.rounds // 3)
-    if len(losses.unique()) < 2 or archive.y[0, -window:].isfinite().sum() < window / 2:
+    values = goals.values(archive.outcomes[0])
+    whole = values.isfinite().all(1)
+    if len(archive.y[0, whole].unique()) < 2 or whole[-window:].sum() < window / 2:
         return math.inf  # On flat ground, or among failures, the search has yet to begin.
-    ranking = rank(problem, archive)
-    mean, sd = ranking.mean[0], ranking.sd[0]
-    progress = mean[:-window].min() - mean.min() if len(mean) > window else math.inf
+    known = tried(fit_model(problem, archive), archive)
+    earlier = known.usable & (known.chance >= SURE)
+    earlier[:, -window:] = False
+    if not earlier.any():
+        return math.inf
+    best, spreads = front(goals, known, LIKELY), values[whole, : len(goals.objectives)].std(0)
+    units = (spreads[0] / spreads).nan_to_num(posinf=0)
+    gaps = known.losses[earlier][:, None] - (known.losses - ERRORS * known.errors)[best]
+    progress = (units * gaps).amax(2).amin(0).amax()
     searched = run.plan.budget - largest_reserve(problem, run.plan.budget)
     # Never less than one: however near the end, the answer can still move by as much as of late.
     doublings = max(math.log2(searched / archive.spent), 1)
-    return float(progress + ERRORS * sd[mean.argmin()]) * doublings
+    return float(progress) * doublings
 
 
 def look(run: RealRun) -> Plan:

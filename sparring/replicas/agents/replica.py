@@ -70,10 +70,11 @@ class SocietyReplica:
             unknown,
         )
 
-    def truth(self, designs: Tensor) -> Tensor:
-        """The expected losses `runs × m` at `designs[runs, m, d]`."""
+    def outcomes(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """The expected losses `runs × m` and internals `runs × m × k` at `designs[runs, m, d]`."""
         expected = self.model.expected(designs.flatten(0, 1).double()).view(designs.shape[:2])
-        return expected + self._field(designs)
+        unknown = expected.new_full((*expected.shape, len(self.space.study.internals)), math.nan)
+        return expected + self._field(designs), unknown
 
     def _field(self, designs: Tensor) -> Tensor:
         waves = (self.space.features(designs) @ self.frequencies + self.phases).cos()

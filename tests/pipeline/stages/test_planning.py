@@ -187,7 +187,7 @@ def test_on_perfect_replicas_a_run_stays_in_its_band_at_both_reviews(tmp_path):
     reviews = [budget // 3 - 1, 2 * budget // 3 - 1]
     stayed = []
     for race in races:
-        best = fresh.trace(race.winner).observed.numpy()
+        best = fresh.trace(race.winner).observed[:, 0].numpy()
         inside = (race.band.low <= best) & (best <= race.band.high)
         stayed.append(inside[:, reviews].all(axis=1).mean())
     # A band has a coverage of its own. It is held to what a band from 79 runs would give.
