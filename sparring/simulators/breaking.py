@@ -38,10 +38,10 @@ class BrokenOff(BaseException):
 
 
 class Breaker:
-    """For one call, in the thread that builds this. `spared` threads are not the simulator's."""
+    """For one call, in the thread that builds this. The threads `ours` are left running."""
 
-    def __init__(self, spared: Set[threading.Thread]) -> None:
-        self._caller, self._spared = threading.current_thread(), spared
+    def __init__(self, ours: Set[threading.Thread]) -> None:
+        self._caller, self._ours = threading.current_thread(), ours
         self._raising = threading.Lock()
 
     def call(self, function: Callable[[], T]) -> T:
@@ -59,7 +59,7 @@ class Breaker:
 
     def break_off(self) -> None:
         """From another thread. It returns once the call and the threads that it uses have ended."""
-        threads, tries = {*threading.enumerate()} - self._spared | {self._caller}, 0
+        threads, tries = {*threading.enumerate()} - self._ours | {self._caller}, 0
         while threads := {thread for thread in threads if self._hit(thread, tries > GENTLE_TRIES)}:
             tries += 1
             time.sleep(POLL)

@@ -6,15 +6,14 @@ import reprlib
 import shutil
 import signal
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from sparring.llm.gateway.access import Ticket, new_lane
+from sparring.llm.gateway.access import new_lane
 from sparring.simulators.outputs import MAX_ERROR, checked, failed
 from sparring.simulators.programs import has_process_groups, run_program
-from sparring.simulators.protocol import Round, RoundByRound, State
+from sparring.simulators.protocol import Opening, Round, RoundByRound
 from sparring.study.limits import MAX_OUTPUT
 from sparring.study.spec import Study
 
@@ -31,16 +30,10 @@ class CommandSimulator(RoundByRound):
     stop: threading.Event = field(default_factory=threading.Event)
     """Setting it ends the calls in progress, which raise Interrupted."""
 
-    def play(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seed: int,
-        ticket: Ticket | None = None,
-    ) -> Round:
-        request = json.dumps({"design": dict(design), "seed": seed}) + "\n"
+    def play(self, opening: Opening) -> Round:
+        request = json.dumps({"design": opening.design, "seed": opening.seed}) + "\n"
         environment = None
-        if ticket:
+        if ticket := opening.ticket:
             ticket.claim(lane := new_lane())
             environment = ticket.access.environment(lane)
         try:

@@ -2,17 +2,16 @@
 
 import inspect
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 from sparring.errors import Interrupted
-from sparring.llm.gateway.access import OWN_LANE, Ticket
+from sparring.llm.gateway.access import OWN_LANE
 from sparring.simulators.awaiting import awaited
 from sparring.simulators.outputs import checked, failed, own_traceback
-from sparring.simulators.protocol import Round, RoundByRound, State
+from sparring.simulators.protocol import Opening, Round, RoundByRound
 from sparring.simulators.signatures import seed_keyword
 from sparring.study.spec import Study
 
@@ -35,20 +34,15 @@ class FunctionSimulator(RoundByRound):
     def _keyword(self) -> str | None:
         return seed_keyword(self.function, "step" if self.study.chain else "python")
 
-    def play(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seed: int,
-        ticket: Ticket | None = None,
-    ) -> Round:
+    def play(self, opening: Opening) -> Round:
         """One round. The function gets copies, which it is free to change."""
-        if ticket:
-            ticket.claim(OWN_LANE)
-        before = (deepcopy(state),) if self.study.chain else ()
+        if opening.ticket:
+            opening.ticket.claim(OWN_LANE)
+        seed = opening.seed
+        before = (deepcopy(opening.state),) if self.study.chain else ()
         last, named = ((), {self._keyword: seed}) if self._keyword else ((seed,), {})
         try:
-            output = self.function(*before, dict(design), *last, **named)
+            output = self.function(*before, dict(opening.design), *last, **named)
             return checked(awaited(output, self.stop), self.study)
         except Interrupted:
             raise

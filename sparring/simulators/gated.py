@@ -1,17 +1,16 @@
 """A simulator that calls a model itself, with each of its rounds in a session of the gateway."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sparring.llm.client import LLM
 from sparring.llm.gateway.sessions import Replay, Unanswered
 from sparring.simulators.breaking import Breaker
 from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.outputs import failed
-from sparring.simulators.protocol import Round, RoundByRound, State
+from sparring.simulators.protocol import Opening, Round, RoundByRound
 
 if TYPE_CHECKING:
     from sparring.llm.gateway.server import Gateway
@@ -23,35 +22,19 @@ GRACE_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
-class GatedSimulator:
+class GatedSimulator(RoundByRound):
     simulator: RoundByRound
     gateway: "Gateway"
     llm: LLM
-    _spared: set[threading.Thread] = field(default_factory=lambda: {*threading.enumerate()})
+    _ours: set[threading.Thread] = field(default_factory=lambda: {*threading.enumerate()})
 
-    def advance(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seeds: Sequence[int],
-        keys: Sequence[str],
-        *,
-        age: int = 0,
-    ) -> Iterator[Round]:
-        for seed, key in zip(seeds, keys, strict=True):
-            outcome = self._play(state, design, seed, key, REPLAYS)
-            state = state if outcome.state is None else outcome.state
-            yield outcome
-
-    def _play(
-        self, state: State | None, design: Mapping[str, Any], seed: int, key: str, replays: int
-    ) -> Round:
-        breaker = Breaker(self._spared)
+    def play(self, opening: Opening, replays: int = REPLAYS) -> Round:
+        breaker = Breaker(self._ours)
         ending = threading.Timer(GRACE_SECONDS, self._end, [breaker])
         ending.daemon = True
         try:
-            with self.gateway.round(self.llm, key, ending.start) as ticket:
-                return breaker.call(partial(self.simulator.play, state, design, seed, ticket))
+            with self.gateway.round(self.llm, opening.key, ending.start) as ticket:
+                return breaker.call(partial(self.simulator.play, replace(opening, ticket=ticket)))
         except Unanswered as error:
             return failed(str(error))
         except Replay:
@@ -59,7 +42,7 @@ class GatedSimulator:
                 raise
         finally:
             ending.cancel()
-        return self._play(state, design, seed, key, replays - 1)
+        return self.play(opening, replays - 1)
 
     def _end(self, breaker: Breaker) -> None:
         if stop := getattr(self.simulator, "stop", None):

@@ -19,6 +19,20 @@ class Round:
     error: str | None = None
 
 
+@dataclass(frozen=True)
+class Opening:
+    """All that one round begins with."""
+
+    state: State | None
+    design: Mapping[str, Any]
+    seed: int
+    key: str
+    age: int
+    """How many rounds its trajectory has had."""
+    ticket: Ticket | None = None
+    """The process that plays the round claims this from the gateway."""
+
+
 class Simulator(Protocol):
     def advance(
         self,
@@ -41,14 +55,8 @@ class RoundByRound(ABC):
     """A simulator whose rounds can only be played one after another."""
 
     @abstractmethod
-    def play(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seed: int,
-        ticket: Ticket | None = None,
-    ) -> Round:
-        """One round. With a ticket, the process that plays it claims that from the gateway."""
+    def play(self, opening: Opening) -> Round:
+        """One round."""
 
     def advance(
         self,
@@ -59,8 +67,8 @@ class RoundByRound(ABC):
         *,
         age: int = 0,
     ) -> Iterator[Round]:
-        for seed in seeds:
-            outcome = self.play(state, design, seed)
+        for at, (seed, key) in enumerate(zip(seeds, keys, strict=True), start=age):
+            outcome = self.play(Opening(state, dict(design), seed, key, at))
             if outcome.state is not None:
                 state = outcome.state
             yield outcome

@@ -2,15 +2,14 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Self
+from typing import Self
 
-from sparring.llm.gateway.access import Ticket
-from sparring.simulators.protocol import Round, RoundByRound, State
+from sparring.simulators.protocol import Opening, Round, RoundByRound
 from sparring.simulators.workers import open_workers
 from sparring.study.limits import MAX_SOURCE_BYTES
 from sparring.study.spec import Study
@@ -61,40 +60,27 @@ class Parcel:
 
 @dataclass(frozen=True)
 class RemoteSimulator(RoundByRound):
-    call: Callable[[State | None, Mapping[str, Any], int, Ticket | None], Round]
+    call: Callable[[Opening], Round]
     """Has `play` run elsewhere."""
 
-    def play(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seed: int,
-        ticket: Ticket | None = None,
-    ) -> Round:
-        return self.call(state, design, seed, ticket)
+    def play(self, opening: Opening) -> Round:
+        return self.call(opening)
 
 
 _opened: dict[tuple[str, int], tuple[RoundByRound, ExitStack]] = {}
 """On a remote machine: a simulator for each of the runs and threads that it serves."""
 
 
-def play(
-    run: str,
-    parcel: Parcel,
-    state: State | None,
-    design: Mapping[str, Any],
-    seed: int,
-    ticket: Ticket | None = None,
-) -> Round:
+def play(run: str, parcel: Parcel, opening: Opening) -> Round:
     """One round, in a process of its own, so that a crash does not take the machine's worker."""
     key = run, threading.get_ident()
     if key not in _opened:
         with ExitStack() as resources:
-            study, access = parcel.unpack(resources), ticket.access if ticket else None
+            study, access = parcel.unpack(resources), opening.ticket and opening.ticket.access
             simulator = resources.enter_context(open_workers(study, None, 1, access=access))
             assert isinstance(simulator, RoundByRound)
             _opened[key] = simulator, resources.pop_all()
-    return _opened[key][0].play(state, design, seed, ticket)
+    return _opened[key][0].play(opening)
 
 
 def release(run: str) -> None:

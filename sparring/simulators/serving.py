@@ -19,7 +19,7 @@ def serve(descriptor: int) -> None:
             assert isinstance(simulator, FunctionSimulator)
             driver.send("ready")
             while True:
-                driver.send(simulator.play(*driver.recv()))
+                driver.send(simulator.play(driver.recv()))
         except InputError as error:
             driver.send(InputError(str(error)))
         except Interrupted as error:

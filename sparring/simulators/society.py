@@ -14,20 +14,8 @@ from sparring.agents.rounds import Played, play_abreast, play_rounds
 from sparring.agents.society import Society
 from sparring.llm.client import LLM
 from sparring.simulators.outputs import checked, failed
-from sparring.simulators.protocol import Round, State
+from sparring.simulators.protocol import Opening, Round, State
 from sparring.study.spec import Study
-
-
-@dataclass(frozen=True)
-class Opening:
-    """All that one round begins with."""
-
-    state: State | None
-    design: Mapping[str, Any]
-    seed: int
-    key: str
-    age: int
-    """How many rounds its trajectory has had."""
 
 
 @dataclass(frozen=True)

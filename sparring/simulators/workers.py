@@ -5,8 +5,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from multiprocessing import Pipe
 from queue import SimpleQueue
 from typing import Any, TypeGuard
@@ -15,13 +16,13 @@ import cloudpickle
 
 from sparring.errors import InputError
 from sparring.llm.client import LLM
-from sparring.llm.gateway.access import Access, Ticket, new_lane
+from sparring.llm.gateway.access import Access, new_lane
 from sparring.simulators.command import CommandSimulator, how_it_ended
 from sparring.simulators.functions import FunctionSimulator
 from sparring.simulators.loading import Passed, open_simulator
 from sparring.simulators.outputs import failed
 from sparring.simulators.programs import POLL, give_up_if, has_process_groups, process_group
-from sparring.simulators.protocol import Round, RoundByRound, Simulator, State
+from sparring.simulators.protocol import Opening, Round, RoundByRound, Simulator
 from sparring.study.spec import Study
 
 # Not multiprocessing's spawn, which would run the user's script again in every worker.
@@ -111,17 +112,11 @@ class _Pool(RoundByRound):
         for worker in self._workers:
             worker.load()
 
-    def play(
-        self,
-        state: State | None,
-        design: Mapping[str, Any],
-        seed: int,
-        ticket: Ticket | None = None,
-    ) -> Round:
+    def play(self, opening: Opening) -> Round:
         worker = self._idle.get()
         try:
             give_up_if(self.stop)
-            return worker.play(state, design, seed, ticket)
+            return worker.play(opening)
         finally:
             self._idle.put(worker)
 
@@ -166,17 +161,15 @@ class _Worker:
                 f"See its output above, or use {_alone(self._study)}."
             )
 
-    def play(
-        self, state: State | None, design: Mapping[str, Any], seed: int, ticket: Ticket | None
-    ) -> Round:
+    def play(self, opening: Opening) -> Round:
         if self._process.poll() is not None:
             self._resources.close()
             self.launch()
             self.load()
-        if ticket:
-            ticket.claim(self._lane)
+        if opening.ticket:
+            opening.ticket.claim(self._lane)
         try:
-            outcome = self._ask((state, dict(design), seed), self._study.timeout)
+            outcome = self._ask(replace(opening, ticket=None), self._study.timeout)
         except subprocess.TimeoutExpired as late:
             return failed(f"the simulator was stopped at its timeout of {late.timeout:g} s")
         if outcome is None:

@@ -4,7 +4,7 @@ import logging
 import operator
 import pickle
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -16,12 +16,11 @@ import cloudpickle
 
 from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError, Interrupted
-from sparring.llm.gateway.access import Ticket
 from sparring.schedules.batch import ReplicaBatch, Trace
 from sparring.schedules.schedule import Schedule
 from sparring.simulators import remote
 from sparring.simulators.outputs import failed
-from sparring.simulators.protocol import Round, Simulator, State
+from sparring.simulators.protocol import Opening, Round, Simulator
 from sparring.study.spec import Study
 
 PATIENCE_SECONDS = 15
@@ -70,14 +69,12 @@ class Cluster:
 
         run, parcel = uuid4().hex, self._keep(remote.Parcel.of(study))
 
-        def call(
-            state: State | None, design: Mapping[str, Any], seed: int, ticket: Ticket | None
-        ) -> Round:
+        def call(opening: Opening) -> Round:
             receipt = ["sparring", run, uuid4().hex]
 
             # Dask looks for its own keys and tasks inside containers, but not inside a closure.
             def play(parcel: remote.Parcel) -> Round:
-                return _once(receipt, lambda: remote.play(run, parcel, state, design, seed, ticket))
+                return _once(receipt, lambda: remote.play(run, parcel, opening))
 
             with self._explained():
                 try:
