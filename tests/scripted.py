@@ -93,3 +93,22 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+class MemoryStore:
+    """Keeps replies with no run folder and no caps."""
+
+    def __init__(self, replies=None):
+        self.replies = {} if replies is None else replies
+
+    def reply(self, key):
+        return self.replies.get(key)
+
+    def admit(self):
+        pass
+
+    def release(self):
+        pass
+
+    def add_reply(self, key, reply):
+        self.replies[key] = reply

@@ -21,7 +21,7 @@ WINDOW = 8
 
 
 @dataclass(frozen=True, order=True)
-class Cluster:
+class AgentCluster:
     """Agents are numbered, and listed, in the society's order."""
 
     round: int
@@ -66,7 +66,7 @@ class Dependencies:
         self._sight = max(node.sight for node in self._nodes)
         self._speed = max(node.speed for node in self._nodes)
 
-    def arrive(self, round_: int, positions: Mapping[int, Position]) -> list[Cluster]:
+    def arrive(self, round_: int, positions: Mapping[int, Position]) -> list[AgentCluster]:
         """These agents are ready for that round, at these positions. At first, all are."""
         arrived = [self._nodes[number] for number in positions]
         self._positions[round_].update(positions)
@@ -125,7 +125,7 @@ class Dependencies:
             node.unchecked.pop()
         return True
 
-    def _clusters(self, freed: Iterable[_Node]) -> list[Cluster]:
+    def _clusters(self, freed: Iterable[_Node]) -> list[AgentCluster]:
         """The clusters of these agents in which nobody is blocked any more."""
         clusters = []
         visited: set[_Node] = set()
@@ -136,7 +136,7 @@ class Dependencies:
             visited |= members
             if not any(member.unchecked for member in members):
                 in_sight = {member.number: sorted(member.in_sight) for member in members}
-                clusters.append(Cluster(node.round, sorted(in_sight), in_sight))
+                clusters.append(AgentCluster(node.round, sorted(in_sight), in_sight))
         return clusters
 
 

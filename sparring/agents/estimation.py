@@ -17,7 +17,7 @@ from pydantic import BaseModel
 
 from sparring.agents.failures import RoundFailed
 from sparring.agents.least_squares import Array, least_squares
-from sparring.agents.ranges import Range, best_actions, ranges_of
+from sparring.agents.ranges import FieldRange, best_actions, ranges_of
 from sparring.agents.society import Values, View
 from sparring.errors import InputError
 
@@ -117,7 +117,7 @@ class Estimator:
 
 def choose(
     policy: Estimator,
-    ranges: Sequence[Range],
+    ranges: Sequence[FieldRange],
     turn: int,
     history: Array,
     estimates: Array,
@@ -171,7 +171,7 @@ def _estimate(policy: Estimator, history: Array, start: Array) -> Array:
 
 
 def _optimise(
-    policy: Estimator, estimates: Array, ranges: Sequence[Range], known: Mapping[str, float]
+    policy: Estimator, estimates: Array, ranges: Sequence[FieldRange], known: Mapping[str, float]
 ) -> Array:
     given = {name: np.array(value) for name, value in known.items()}
     given |= {name: estimates[:, i, None] for i, name in enumerate(policy.unknowns)}

@@ -21,7 +21,7 @@ MAX_SWEEPS = 30
 
 
 @dataclass(frozen=True)
-class Range:
+class FieldRange:
     name: str
     low: float
     high: float
@@ -37,7 +37,7 @@ class Range:
 
 
 @lru_cache(maxsize=256)
-def ranges_of(action: type[BaseModel], names: tuple[str, ...]) -> tuple[Range, ...]:
+def ranges_of(action: type[BaseModel], names: tuple[str, ...]) -> tuple[FieldRange, ...]:
     """The ranges of those of `names` that are fields of the action."""
     fields = action.model_json_schema(by_alias=False)["properties"]
     ranges = []
@@ -53,7 +53,7 @@ def ranges_of(action: type[BaseModel], names: tuple[str, ...]) -> tuple[Range, .
             )
         whole = field["type"] == "integer"
         low, high = (math.ceil(low), math.floor(high)) if whole else (low, high)
-        ranges.append(Range(name, low, high, whole))
+        ranges.append(FieldRange(name, low, high, whole))
     if not ranges:
         raise RoundFailed(
             f"An Estimator's model takes no field of {action.__name__}. "
@@ -69,7 +69,7 @@ def _bound(field: dict[str, object], side: str, inwards: float) -> float:
     return bound if isinstance(bound := field.get(side), int | float) else math.nan
 
 
-def best_actions(payoff: Payoff, ranges: Sequence[Range], agents: int) -> Array:
+def best_actions(payoff: Payoff, ranges: Sequence[FieldRange], agents: int) -> Array:
     """Each agent's best action, `agents × fields`, by searching one field at a time.
 
     It is NaN where there is no best: the payoff is infinite, undefined or the same throughout.
@@ -86,7 +86,7 @@ def best_actions(payoff: Payoff, ranges: Sequence[Range], agents: int) -> Array:
     return np.where(decided[:, None], actions, np.nan)
 
 
-def _search(payoff: Payoff, actions: Array, place: int, field: Range) -> Array:
+def _search(payoff: Payoff, actions: Array, place: int, field: FieldRange) -> Array:
     """Move one field to its best value, on ever finer grids. Says for whom the field matters."""
     width = field.high - field.low
     finest = 1 if field.whole else PRECISION * width

@@ -7,7 +7,7 @@ from sparring.agents.calls import Dispatcher
 from sparring.agents.engine import Play, Scene, first_state, play_scene, update
 from sparring.agents.failures import RoundFailed
 from sparring.agents.policies import Decision
-from sparring.agents.scheduler import Outcome, Scheduler
+from sparring.agents.scheduler import RoundResult, Scheduler
 from sparring.agents.society import PRIVATE, Values
 from sparring.agents.views import copied
 from sparring.seeds import derive
@@ -114,7 +114,7 @@ class _OutOfOrder:
 
     def begin(self, round_: int, before: Values, is_first: bool) -> None:
         if self._scheduler is None:
-            start = Outcome(copied(before), copied(before.get(PRIVATE, {})))
+            start = RoundResult(copied(before), copied(before.get(PRIVATE, {})))
             self._scheduler = Scheduler(self.play, self._dispatcher, round_, start, is_first)
             if round_ + 1 == len(self.play.seeds):
                 self._scheduler.begin()

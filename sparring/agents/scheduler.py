@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from sparring.agents.calls import Dispatcher, Task
-from sparring.agents.dependencies import LEEWAY, Cluster, Dependencies, space_of
+from sparring.agents.dependencies import LEEWAY, AgentCluster, Dependencies, space_of
 from sparring.agents.engine import Play, Scene, play_scene
 from sparring.agents.failures import RoundFailed, TooFast
 from sparring.agents.policies import Decision
@@ -21,7 +21,7 @@ from sparring.agents.views import copied
 
 
 @dataclass
-class Outcome:
+class RoundResult:
     """What the clusters of one round leave behind, filled in as they finish."""
 
     parts: Values = field(default_factory=dict)
@@ -44,13 +44,13 @@ class Scheduler:
     """Runs from round `first` of a play to its end, or to the first round that fails."""
 
     def __init__(
-        self, play: Play, dispatcher: Dispatcher, first: int, before: Outcome, is_new: bool
+        self, play: Play, dispatcher: Dispatcher, first: int, before: RoundResult, is_new: bool
     ) -> None:
         """`is_new` says that `before` is the society's start, and no round's outcome."""
         self._play, self._dispatcher = play, dispatcher
         self._agents = play.society.agents
         self._first, self._last, self._is_new = first, len(play.seeds) - 1, is_new
-        self._outcomes: dict[int, Outcome] = defaultdict(Outcome, {first - 1: before})
+        self._outcomes: dict[int, RoundResult] = defaultdict(RoundResult, {first - 1: before})
         self._space = space_of(play.society)
         self._graph = Dependencies(self._agents, self._space, range(first, len(play.seeds)))
         positions = [self._position(agent, before.parts) for agent in self._agents]
@@ -61,7 +61,7 @@ class Scheduler:
         while self._ready and self._ready[0].round <= self._last:
             self._start(heapq.heappop(self._ready))
 
-    def finish(self, round_: int) -> Outcome:
+    def finish(self, round_: int) -> RoundResult:
         """Work until the next round is complete, and on later ones whenever it has to wait."""
         outcome = self._outcomes[round_]
         while outcome.finished < len(self._agents):
@@ -74,7 +74,7 @@ class Scheduler:
         del self._outcomes[round_ - 1]
         return outcome
 
-    def _start(self, cluster: Cluster) -> None:
+    def _start(self, cluster: AgentCluster) -> None:
         before = self._outcomes[cluster.round - 1]
         agents = [self._agents[number] for number in cluster.members]
         names = [agent.name for agent in agents]
@@ -99,7 +99,7 @@ class Scheduler:
         )
         self._dispatcher.start(self._run(cluster, scene), partial(self._end, cluster, scene))
 
-    def _run(self, cluster: Cluster, scene: Scene) -> Task[dict[int, Position]]:
+    def _run(self, cluster: AgentCluster, scene: Scene) -> Task[dict[int, Position]]:
         """Play the cluster's round, keep what it leaves, and return where its members are."""
         yield from play_scene(self._play, scene)
         if strays := scene.state.keys() - {agent.name for agent in scene.agents}:
@@ -115,7 +115,7 @@ class Scheduler:
         return positions
 
     def _end(
-        self, cluster: Cluster, scene: Scene, result: dict[int, Position] | RoundFailed
+        self, cluster: AgentCluster, scene: Scene, result: dict[int, Position] | RoundFailed
     ) -> None:
         outcome = self._outcomes[cluster.round]
         outcome.transcript += scene.transcript

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 from typer import Argument, Option, Typer
 
 from sparring.cli.flags import Flags, with_flags
-from sparring.cli.output import Outcome
+from sparring.cli.output import Printout
 from sparring.errors import InputError, Interrupted
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def init(
 
 @app.command(epilog="Example: sparring run study.toml --budget 60 --json")
 @with_flags
-def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+def run(flags: Flags, schedule: ScheduleFlag = None) -> Printout:
     """Go through all three stages. Run again, it resumes."""
     from sparring.verbs import running
 
@@ -67,18 +67,18 @@ def run(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
 
 @app.command(epilog="Example: sparring replicas study.toml")
 @with_flags
-def replicas(flags: Flags) -> Outcome:
+def replicas(flags: Flags) -> Printout:
     """Stage 1: fit replicas to what is known. It spends nothing."""
     from sparring.verbs import running
 
     record = running.replicas(flags.job())
     _next("schedule", flags)
-    return Outcome(record.model_dump(mode="json", include={"rows", "r2", "gp_r2", "noise"}))
+    return Printout(record.model_dump(mode="json", include={"rows", "r2", "gp_r2", "noise"}))
 
 
 @app.command(epilog="Example: sparring schedule study.toml")
 @with_flags
-def schedule(flags: Flags) -> Outcome:
+def schedule(flags: Flags) -> Printout:
     """Stage 2: race schedules on the replicas. It spends nothing."""
     from sparring.verbs import running
 
@@ -87,14 +87,14 @@ def schedule(flags: Flags) -> Outcome:
         flags = replace(flags, budget=record.start + record.budget)
     _next("optimize", flags)
     forecast = [each.model_dump() for each in record.forecast]
-    return Outcome(
+    return Printout(
         {"schedule": str(record.winner), "planner": record.planner, "forecast": forecast}
     )
 
 
 @app.command(epilog="Example: sparring optimize study.toml --schedule bo-ei:50,ga:50")
 @with_flags
-def optimize(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+def optimize(flags: Flags, schedule: ScheduleFlag = None) -> Printout:
     """Stage 3: spend the budget on the simulator."""
     from sparring.verbs import running
 
@@ -110,7 +110,7 @@ def compare(
     on: Annotated[
         Ground, Option(help="On the simulator, every run is paid for.")
     ] = Ground.replicas,
-) -> Outcome:
+) -> Printout:
     """Run each of some schedules several times, on paired seeds."""
     from sparring.cli.wording import comparison_text
     from sparring.verbs import comparing
@@ -119,7 +119,7 @@ def compare(
     _next("ui", flags)
     shown = {"schedule", "mean", "sd", "designs"}
     rows = [row.model_dump(include=shown) for row in record.schedules]
-    return Outcome(rows, comparison_text(record))
+    return Printout(rows, comparison_text(record))
 
 
 @app.command(epilog="Example: sparring simulate study.toml --design 'tax=0.5,subsidy=2'")
@@ -135,7 +135,7 @@ def simulate(
     surrogates: Annotated[
         bool, Option("--surrogates", help="Predict it with a run's surrogate agents, for free.")
     ] = False,
-) -> Outcome:
+) -> Printout:
     """Measure designs on shared seeds, apart from the budget."""
     from sparring.cli.wording import measurements_text
     from sparring.study.designs import parse_design
@@ -154,12 +154,12 @@ def simulate(
         for measured, _ in results
     ]
     value = {"designs": fields} if len(chosen) > 1 else fields[0]
-    return Outcome(value, measurements_text(job.study, results, titled=len(chosen) > 1), error)
+    return Printout(value, measurements_text(job.study, results, titled=len(chosen) > 1), error)
 
 
 @app.command(epilog="Example: sparring ask study.toml --json")
 @with_flags
-def ask(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
+def ask(flags: Flags, schedule: ScheduleFlag = None) -> Printout:
     """Get a design to run by hand. Several may be pending."""
     from sparring.verbs import by_hand
 
@@ -171,7 +171,7 @@ def ask(flags: Flags, schedule: ScheduleFlag = None) -> Outcome:
     trial = by_hand.trial_id(entry)
     _next("tell", flags, str(trial), "VALUE")
     values = ", ".join(f"{name}={value}" for name, value in entry.design.items())
-    return Outcome({"id": trial, "design": entry.design}, f"ID {trial}: {values}")
+    return Printout({"id": trial, "design": entry.design}, f"ID {trial}: {values}")
 
 
 @app.command(
@@ -187,14 +187,14 @@ def tell(
         str | None, Option(metavar="x=2.5", help="Inputs that were run at other values.")
     ] = None,
     replace: Annotated[bool, Option("--replace", help="Correct a result that was told.")] = False,
-) -> Outcome:
+) -> Printout:
     """Record the result of a design that was asked for."""
     from sparring.verbs import by_hand
 
     if concluded := by_hand.tell(flags.job(), trial, _read_value(value), design, replace=replace):
         return _answered(flags, *concluded)
     _next("ask", flags)
-    return Outcome({"id": trial})
+    return Printout({"id": trial})
 
 
 @app.command(epilog="Example: sparring export study.toml evaluations.csv")
@@ -202,7 +202,7 @@ def tell(
 def export(
     flags: Flags,
     file: Annotated[Path | None, Argument(help="By default, in the run folder.")] = None,
-) -> Outcome:
+) -> Printout:
     """Write the run's evaluations and rounds as CSV, which reads back as history."""
     with flags.journal() as (study, journal):
         from sparring.cli import exporting
@@ -215,7 +215,7 @@ def export(
 def transcript(
     flags: Flags,
     evaluation: Annotated[int | None, Argument(min=1, help="Leave it out to list them.")] = None,
-) -> Outcome:
+) -> Printout:
     """Show what an evaluation asked its language model, and what it was told."""
     from sparring.cli import transcripts
 
@@ -227,7 +227,7 @@ def transcript(
 
 @app.command(epilog="Example: sparring report study.toml")
 @with_flags
-def report(flags: Flags) -> Outcome:
+def report(flags: Flags) -> Printout:
     """Write the evidence as one HTML page, even in mid-run."""
     with flags.journal() as (study, journal):
         from sparring.journal.versions import version_warning
@@ -237,7 +237,7 @@ def report(flags: Flags) -> Outcome:
         if warning := version_warning(journal):
             say(warning, "yellow")
         path = write_report(study, journal)
-    return Outcome({"path": str(path)}, str(path))
+    return Printout({"path": str(path)}, str(path))
 
 
 @app.command(epilog="Example: sparring ui study.toml --port 5001")
@@ -270,12 +270,12 @@ def _read_value(text: str) -> object:
         ) from None
 
 
-def _answered(flags: Flags, answer: "AnswerRecord", findings: "Findings") -> Outcome:
+def _answered(flags: Flags, answer: "AnswerRecord", findings: "Findings") -> Printout:
     from sparring.cli.wording import answer_text
 
     _next("ui", flags)
     study = findings.study
-    return Outcome(answer.summary(study.objective.name), answer_text(study, answer))
+    return Printout(answer.summary(study.objective.name), answer_text(study, answer))
 
 
 def _next(command: str, flags: Flags, *arguments: str) -> None:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sparring.cli.output import Outcome
+from sparring.cli.output import Printout
 from sparring.errors import InputError
 from sparring.journal.entries import evaluations, single_rounds
 from sparring.journal.journal import Journal
@@ -10,7 +10,7 @@ from sparring.study.history import write_history
 from sparring.study.spec import Study
 
 
-def export(study: Study, journal: Journal, path: Path | None) -> Outcome:
+def export(study: Study, journal: Journal, path: Path | None) -> Printout:
     """Write the file. Only the run folder's own export is ever overwritten."""
     if path and path.exists():
         raise InputError(f"{path} already exists. Name another file, or delete that one.")
@@ -23,4 +23,4 @@ def export(study: Study, journal: Journal, path: Path | None) -> Outcome:
     counts = [f"{len(rows)} evaluations"] if rows or not rounds else []
     counts += [f"{len(rounds)} single rounds"] if rounds else []
     text = f"Wrote {' and '.join(counts)} to {path}."
-    return Outcome({"path": str(path), "rows": len(rows) + len(rounds)}, text)
+    return Printout({"path": str(path), "rows": len(rows) + len(rounds)}, text)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
-from sparring.cli.output import Outcome, results_only
+from sparring.cli.output import Printout, results_only
 from sparring.errors import InputError
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ class Flags:
             yield study, journal
 
 
-def with_flags(command: Callable[..., Outcome]) -> Callable[..., None]:
+def with_flags(command: Callable[..., Printout]) -> Callable[..., None]:
     """Show Typer a command's first parameter, a `Flags`, as the flags themselves.
 
     What the command returns is its JSON value.

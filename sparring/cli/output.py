@@ -11,7 +11,7 @@ from sparring.formatting import printable
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Printout:
     """What a command has to say on standard output."""
 
     value: object
@@ -23,7 +23,7 @@ class Outcome:
 
 
 @contextmanager
-def results_only(as_json: bool) -> Iterator[Callable[[Outcome], None]]:
+def results_only(as_json: bool) -> Iterator[Callable[[Printout], None]]:
     """Give the one way to standard output. All else goes to standard error, until the process ends.
 
     The descriptor itself is replaced, since child processes and C libraries print too.
@@ -32,14 +32,12 @@ def results_only(as_json: bool) -> Iterator[Callable[[Outcome], None]]:
     with os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace") as stdout:
         os.dup2(2, 1)
 
-        def write(outcome: Outcome) -> None:
-            if (
-                text := json.dumps(outcome.value, allow_nan=False)
-                if as_json
-                else printable(outcome.text)
-            ):
+        def write(printout: Printout) -> None:
+            if as_json:
+                print(json.dumps(printout.value, allow_nan=False), file=stdout)
+            elif text := printable(printout.text):
                 print(text, file=stdout)
-            if outcome.error:
-                raise outcome.error
+            if printout.error:
+                raise printout.error
 
         yield write

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from sparring.cli.output import Outcome
+from sparring.cli.output import Printout
 from sparring.errors import InputError
 from sparring.formatting import assignments, printable
 from sparring.journal.journal import Journal
@@ -15,7 +15,7 @@ from sparring.llm.replies import Reply
 from sparring.llm.responses import final_response, loaded
 
 
-def listing(journal: Journal) -> Outcome:
+def listing(journal: Journal) -> Printout:
     rounds, rows, lines = Tally(journal).update().rounds, [], []
     for number, entry in enumerate((e for e in journal.entries() if not e.is_probe), start=1):
         prefix = journal.round_key(entry.id)
@@ -24,7 +24,7 @@ def listing(journal: Journal) -> Outcome:
         lines.append(f"{number:>4}  {calls:>6,} calls  {assignments(entry.design)}")
     if others := [*_other_listings(journal)]:
         lines += ["`simulate` and `compare` keep their evaluations apart. To list them:", *others]
-    return Outcome(rows, printable("\n".join(lines)) or "Nothing has been evaluated yet.")
+    return Printout(rows, printable("\n".join(lines)) or "Nothing has been evaluated yet.")
 
 
 def _other_listings(journal: Journal) -> Iterator[str]:
@@ -34,7 +34,7 @@ def _other_listings(journal: Journal) -> Iterator[str]:
             yield f"  {label}sparring transcript {shlex.quote(str(other.folder))}"
 
 
-def transcript(journal: Journal, number: int) -> Outcome:
+def transcript(journal: Journal, number: int) -> Printout:
     entries = [entry for entry in journal.entries() if not entry.is_probe]
     if number > len(entries):
         raise InputError(
@@ -54,7 +54,7 @@ def transcript(journal: Journal, number: int) -> Outcome:
         said += [("unusable", reply.fault)] if reply.fault else []
         lines += [f"  {who}: {textwrap.indent(text, '    ').lstrip()}" for who, text in said]
     text = printable("\n".join(lines if calls else [*lines, "It made no call to a model."]))
-    return Outcome(calls, text.encode(errors="replace").decode())
+    return Printout(calls, text.encode(errors="replace").decode())
 
 
 def _call(round_: int, reply: Reply) -> dict[str, Any]:

@@ -17,13 +17,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from sparring import terminal
 from sparring.errors import InputError
-from sparring.journal.folder import (
-    changes_from,
-    existing_journal,
-    identity,
-    lock,
-    run_folder,
-)
+from sparring.journal.folder import changes_from, existing_journal, identity, lock, run_folder
 from sparring.journal.studies import kept_study
 from sparring.study.spec import Study
 from sparring.tracking.mirror import Mirror, experiment_name, label, shared_uri
@@ -45,7 +39,7 @@ POLICY = "default-src 'self' 'unsafe-inline' 'unsafe-eval' blob: data:"
 """The browser is to load nothing from any other host."""
 
 
-class View(NamedTuple):
+class Landing(NamedTuple):
     """What the page opens on."""
 
     uri: str
@@ -67,9 +61,9 @@ def serve(
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         listener = stack.enter_context(_listen(port))
         terminal.say("Starting MLflow…")
-        if others or rebuilt or not (view := _caught_up(study, *folders)):
-            view = _gathered(folders, Path(stack.enter_context(TemporaryDirectory())))
-        _run(view, listener)
+        if others or rebuilt or not (landing := _caught_up(study, *folders)):
+            landing = _gathered(folders, Path(stack.enter_context(TemporaryDirectory())))
+        _run(landing, listener)
     sys.exit(0)
 
 
@@ -89,7 +83,7 @@ def _listen(port: int) -> socket.socket:
         raise InputError(f"Port {port}: {reason}. Choose another with --port.") from None
 
 
-def _caught_up(study: Study, folder: Path) -> View | None:
+def _caught_up(study: Study, folder: Path) -> Landing | None:
     """The folder's store, unless it is unreadable or a run has not got as far as making it."""
     if is_server(shared := shared_uri() or ""):
         raise InputError("MLFLOW_TRACKING_URI names a server, which has its own UI. Open that.")
@@ -99,11 +93,11 @@ def _caught_up(study: Study, folder: Path) -> View | None:
     if not (shared or (folder / DATABASE).exists()):
         return None
     with quietly(), suppress(Exception):  # The mirror has said what is wrong with the store.
-        return _view(shared or sqlite_uri(folder / DATABASE), experiment_name(study))
+        return _landing(shared or sqlite_uri(folder / DATABASE), experiment_name(study))
     return None
 
 
-def _gathered(folders: dict[Path, Study], scratch: Path) -> View:
+def _gathered(folders: dict[Path, Study], scratch: Path) -> Landing:
     """A store with the runs of all the folders, as they are now, in one experiment."""
     labels = [label(study, folder) for folder, study in folders.items()]
     families = [
@@ -114,14 +108,14 @@ def _gathered(folders: dict[Path, Study], scratch: Path) -> View:
         experiment = Experiment(client, TOGETHER, scratch / "artifacts")
         for index, (top, *below) in enumerate(families):
             experiment.update(replace(top, key=str(index)), below)  # A copy has the same key.
-        return _view(uri, TOGETHER)
+        return _landing(uri, TOGETHER)
 
 
-def _view(uri: str, name: str) -> View:
+def _landing(uri: str, name: str) -> Landing:
     with connect(uri) as client:
         experiment = client.get_experiment_by_name(name).experiment_id
         parents = client.search_runs([experiment], "tags.stage = 'study'")
-    return View(uri, experiment, [run.info.run_id for run in parents])
+    return Landing(uri, experiment, [run.info.run_id for run in parents])
 
 
 def _runs(study: Study, folder: Path, name: str) -> list[Tracked]:
@@ -134,12 +128,12 @@ def _runs(study: Study, folder: Path, name: str) -> list[Tracked]:
         return runs(study, journal, name)
 
 
-def _run(view: View, listener: socket.socket) -> None:
+def _run(landing: Landing, listener: socket.socket) -> None:
     """In this process, unlike `mlflow server`, so that no worker can outlive the command."""
     from werkzeug.serving import make_server
 
     with quietly():
-        app = _app(view)
+        app = _app(landing)
     logging.disable()  # The page itself shows a request that failed.
     warnings.simplefilter("ignore")
     port = listener.getsockname()[1]
@@ -151,11 +145,11 @@ def _run(view: View, listener: socket.socket) -> None:
     server.serve_forever()
 
 
-def _app(view: View) -> Any:
+def _app(landing: Landing) -> Any:
     """MLflow's tracking server alone. Its full server adds an assistant, which calls out."""
     os.environ.update(
-        _MLFLOW_SERVER_FILE_STORE=view.uri,
-        _MLFLOW_SERVER_REGISTRY_STORE=view.uri,
+        _MLFLOW_SERVER_FILE_STORE=landing.uri,
+        _MLFLOW_SERVER_REGISTRY_STORE=landing.uri,
         _MLFLOW_SERVER_ARTIFACT_ROOT="mlflow-artifacts:/",
         MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false",
         MLFLOW_ENABLE_AI_GATEWAY="false",
@@ -164,7 +158,7 @@ def _app(view: View) -> Any:
     from mlflow.server import app
 
     script = files("sparring.cli").joinpath("ui.js").read_text(encoding="utf-8")
-    arguments = json.dumps([view.experiment, view.parents, CURVE])
+    arguments = json.dumps([landing.experiment, landing.parents, CURVE])
     start = f"<head><script>{script}welcome(...{arguments})</script>"
 
     def adapt(response: Response) -> Response:

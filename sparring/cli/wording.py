@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from sparring.formatting import assignments, estimate, number
-from sparring.study.space.constraints import limits_of
+from sparring.study.goals import decisive_internals
 from sparring.study.spec import Study
 
 if TYPE_CHECKING:
@@ -22,11 +22,9 @@ def answer_text(study: Study, answer: "AnswerRecord") -> str:
         f"{'Nearest' if answer.feasible is False else 'Best'} design: {assignments(answer.design)}",
         f"{study.objective.name}: {estimate(answer.estimate, answer.interval, basis)}",
     ]
-    asked = {each.name for each in study.objectives}.union(
-        *(c.coefficients for c in limits_of(study))
-    )
+    asked = decisive_internals(study)
     for name, each in answer.outcomes.items():
-        if name in asked - {study.objective.name}:
+        if name in asked:
             lines.append(f"{name}: {estimate(each.estimate, each.interval, basis)}")
     if answer.front:
         lines.append(

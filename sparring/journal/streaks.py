@@ -16,9 +16,9 @@ from sparring.journal.settings import Setting
 from sparring.simulators.protocol import Round
 
 PATIENCE = 5
-"""How many calls may fail in a row before the simulator itself is doubted."""
+"""How many calls may fail in a row before the simulator is probed."""
 UNUSUAL = 0.05
-"""A shorter streak that ends a plan is doubted if its chance is below this."""
+"""A shorter streak that ends a plan is probed if its chance is below this."""
 FALSE_ALARM = 1e-6
 """An outage is declared once the chance of so many failures at random is below this."""
 FEWEST_PROBES, MOST_PROBES = 2, 12
@@ -49,7 +49,7 @@ class Streak:
 
     @property
     def limit(self) -> int:
-        """The length that is doubted. It doubles, so a region that fails costs few probes."""
+        """The length that is probed. It doubles, so a region that fails costs few probes."""
         return max(PATIENCE, 2 * self._cleared)
 
     @property

@@ -1,10 +1,7 @@
 """Sparring's own calls: one user message and a schema, and the text that comes back."""
 
-import json
 from dataclasses import replace
 from typing import Any
-
-from pydantic import BaseModel, Field
 
 from sparring.llm.channel import Channel
 from sparring.llm.endpoint import length_setting
@@ -23,12 +20,11 @@ def complete(
     reply = channel.reply(request, response := channel.send(request, seed))
     if reply.fault is not None:
         return replace(reply, prompt=prompt, text="")
-    try:  # Half of a character, which a model may well produce, becomes a question mark.
-        whole = json.dumps(response.data, ensure_ascii=False).encode(errors="replace")
-        choice = _Body.model_validate_json(whole).choices[0]
-    except (ValueError, RecursionError):
-        return replace(reply, prompt=prompt, text="", fault="it is not a chat completion")
-    return replace(reply, prompt=prompt, text=choice.text[:MAX_REPLY_CHARS], fault=choice.fault)
+    try:
+        text, fault = _read(response.data["choices"][0])
+    except (AttributeError, TypeError):
+        text, fault = "", "it is not a chat completion"
+    return replace(reply, prompt=prompt, text=text[:MAX_REPLY_CHARS], fault=fault)
 
 
 def _body(
@@ -49,38 +45,22 @@ def _body(
     return {k: v for k, v in body.items() if v is not None and k not in entry.omit} | entry.extra
 
 
-class _Part(BaseModel):
-    text: str = ""
+def _read(choice: dict[str, Any]) -> tuple[str, str | None]:
+    """The model's text, and why it cannot be used."""
+    message, ending = choice.get("message") or {}, choice.get("finish_reason")
+    content = "" if message.get("content") is None else message["content"]
+    text = content if isinstance(content, str) else "".join(p.get("text", "") for p in content)
+    text = _whole(text)
+    if refusal := message.get("refusal"):
+        return text, f"the model refused: {_whole(refusal):.300}"
+    if ending in ("content_filter", "refusal"):
+        return text, f"the provider's filter stopped the reply ({ending})"
+    if ending == "length":
+        return text, CUT_OFF
+    too_long = f"it is longer than {MAX_REPLY_CHARS} characters"
+    return text, too_long if len(text) > MAX_REPLY_CHARS else None
 
 
-class _Message(BaseModel):
-    content: str | list[_Part] | None = None
-    refusal: str | None = None
-
-
-class _Choice(BaseModel):
-    message: _Message | None = None
-    finish_reason: str | None = None
-
-    @property
-    def text(self) -> str:
-        content = (self.message.content if self.message else None) or ""
-        return content if isinstance(content, str) else "".join(part.text for part in content)
-
-    @property
-    def fault(self) -> str | None:
-        if self.message and self.message.refusal:
-            return f"the model refused: {self.message.refusal:.300}"
-        if self.finish_reason in ("content_filter", "refusal"):
-            return f"the provider's filter stopped the reply ({self.finish_reason})"
-        if self.finish_reason == "length":
-            return CUT_OFF
-        if len(self.text) > MAX_REPLY_CHARS:
-            return f"it is longer than {MAX_REPLY_CHARS} characters"
-        return None
-
-
-class _Body(BaseModel):
-    """The little that we need of a response."""
-
-    choices: list[_Choice] = Field(min_length=1)
+def _whole(text: str) -> str:
+    """Half of a character, which a model may well produce, becomes a question mark."""
+    return text.encode(errors="replace").decode()

@@ -1,6 +1,6 @@
 """A paid reply, and the place where it is kept so that it is never paid for twice."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 from sparring.errors import Interrupted
@@ -44,22 +44,3 @@ class ReplyStore(Protocol):
         """Called when a call that was admitted has bought nothing."""
 
     def add_reply(self, key: str, reply: Reply) -> None: ...
-
-
-@dataclass
-class MemoryStore:
-    """A store for work that has no run folder."""
-
-    replies: dict[str, Reply] = field(default_factory=dict)
-
-    def reply(self, key: str) -> Reply | None:
-        return self.replies.get(key)
-
-    def admit(self) -> None:
-        pass
-
-    def release(self) -> None:
-        pass
-
-    def add_reply(self, key: str, reply: Reply) -> None:
-        self.replies[key] = reply

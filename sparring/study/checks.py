@@ -6,10 +6,9 @@ from sparring.study.designs import feasible_design
 from sparring.study.equations import Fault, parse_equations
 from sparring.study.source import Key
 from sparring.study.space.constraints import constraints_of
-from sparring.study.spec import ROLES, Study
+from sparring.study.spec import ROLES, SIMULATORS, Study
 from sparring.study.wording import listed, shown, suggestion
 
-_KINDS = ("python", "step", "command", "simopt")
 _KIND_OF_OPTION = {"cost": "step", "rounds": "step", "replications": "simopt"}
 
 
@@ -74,9 +73,11 @@ def _check_cycles(study: Study) -> None:
 def _check_simulator(study: Study) -> None:
     if (entry := study.simulator) is None:
         return
-    kinds = [kind for kind in _KINDS if getattr(entry, kind) is not None]
+    kinds = [kind for kind in SIMULATORS if getattr(entry, kind) is not None]
     if not kinds:
-        raise study.error(("simulator",), f"no simulator is named. Add one of {listed(_KINDS)}.")
+        raise study.error(
+            ("simulator",), f"no simulator is named. Add one of {listed(SIMULATORS)}."
+        )
     if len(kinds) > 1:
         problem = f"a study has one simulator, and this names {listed(kinds)}. Keep one."
         raise study.error(("simulator", kinds[1]), problem)

@@ -9,9 +9,7 @@ from sparring.errors import InputError
 from sparring.study.limits import MAX_CHOICES, MAX_NESTING
 from sparring.study.reader import validated
 from sparring.study.source import Key, Source
-from sparring.study.spec import PASSED, Study
-
-_SIMULATORS = ("python", "step", "command", "simopt")
+from sparring.study.spec import PASSED, SIMULATORS, Study
 
 
 def study_of(keywords: Mapping[str, object], *, passed: bool, society: bool = False) -> Study:
@@ -30,7 +28,7 @@ def study_of(keywords: Mapping[str, object], *, passed: bool, society: bool = Fa
     if isinstance(inputs := content.get("inputs"), Mapping):
         content["inputs"] = {name: _spelled_out(entry) for name, entry in inputs.items()}
     if passed and isinstance(entry := content.get("simulator", {}), Mapping):
-        if named := [kind for kind in _SIMULATORS if kind in entry]:
+        if named := [kind for kind in SIMULATORS if kind in entry]:
             problem = "this names a simulator, and so does `simulate`. Keep one of them."
             raise Source().error(("simulator", named[0]), problem)
         if society or "rounds" in entry or "cost" in entry:

@@ -4,21 +4,10 @@ import json
 from pathlib import Path
 from typing import Literal
 
-from pydantic import (
-    Field,
-    ValidationInfo,
-    field_validator,
-)
+from pydantic import Field, ValidationInfo, field_validator
 
 from sparring.study.tables import Table, resolved
-from sparring.study.values import (
-    Count,
-    Extra,
-    Name,
-    Number,
-    Url,
-    Variable,
-)
+from sparring.study.values import Count, Extra, Name, Number, Url, Variable
 
 
 class LLMEntry(Table):

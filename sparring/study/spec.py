@@ -46,6 +46,7 @@ Design = dict[str, Any]
 
 Role = Literal["agents", "planner"]
 ROLES: tuple[Role, ...] = ("agents", "planner")
+SIMULATORS = ("python", "step", "command", "simopt")
 DEFAULT_ROUNDS = 100
 PASSED = "<python>:simulate"
 """In `[simulator]`, it stands for an object that was passed from Python."""

@@ -2,11 +2,7 @@
 
 from pathlib import Path
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    ValidationInfo,
-)
+from pydantic import BaseModel, ConfigDict, ValidationInfo
 
 from sparring.study.source import Source
 

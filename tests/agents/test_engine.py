@@ -9,12 +9,11 @@ from pydantic import BaseModel, Field, field_validator
 from sparring.agents import Agent, Society
 from sparring.errors import InputError, Interrupted
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.simulators.society import SocietySimulator
 from sparring.simulators.states import numbers
 from sparring.study.reader import parse_study
 from sparring.study.spec import LLMEntry
-from tests.scripted import Response, ScriptedServer, in_turn, prompt_of
+from tests.scripted import MemoryStore, Response, ScriptedServer, in_turn, prompt_of
 
 STUDY = parse_study(
     {

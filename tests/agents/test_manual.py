@@ -7,11 +7,10 @@ from statistics import mean
 import pytest
 
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.simulators.loading import open_simulator
 from sparring.study.reader import load_study
 from sparring.study.spec import LLMEntry
-from tests.scripted import ScriptedServer, in_turn, prompt_of
+from tests.scripted import MemoryStore, ScriptedServer, in_turn, prompt_of
 
 PAGE = (Path(__file__).parents[2] / "docs" / "agents.md").read_text(encoding="utf-8")
 

@@ -12,12 +12,12 @@ from sparring.agents import Agent, Society
 from sparring.agents.calls import ModelServer
 from sparring.errors import InputError, Interrupted
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore, Reply
+from sparring.llm.replies import Reply
 from sparring.simulators.society import SocietySimulator
 from sparring.study.spec import LLMEntry
 from tests.agents.test_engine import STUDY, model
 from tests.agents.worlds import DESIGN, Word, answer, lock_step, random_society
-from tests.scripted import Response, in_turn, prompt_of
+from tests.scripted import MemoryStore, Response, in_turn, prompt_of
 
 ONE = '{"word": 1}'
 

@@ -5,11 +5,10 @@ from pydantic import BaseModel, Field
 from sparring.agents import Agent, Society, View
 from sparring.agents.prompt import Prompter
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.simulators.society import SocietySimulator
 from sparring.study.reader import parse_study
 from sparring.study.spec import LLMEntry
-from tests.scripted import ScriptedServer, in_turn, prompt_of
+from tests.scripted import MemoryStore, ScriptedServer, in_turn, prompt_of
 
 
 class Bid(BaseModel):

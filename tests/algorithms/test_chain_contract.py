@@ -12,11 +12,10 @@ from sparring.algorithms.gradient.descent import Descent
 from sparring.algorithms.llm.prompting import LLMProposer
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.study.spec import LLMEntry
 from tests.algorithms.chains import chain_of, play, started
 from tests.algorithms.driving import UNIT, archive_of, bowl, empty, history
-from tests.scripted import ScriptedServer, schema_in
+from tests.scripted import MemoryStore, ScriptedServer, schema_in
 
 DESCENTS = [name for name, kind in ALGORITHMS.items() if issubclass(kind, Descent)]
 BASELINES = [name for name, kind in ALGORITHMS.items() if issubclass(kind, LLMProposer)]

@@ -8,11 +8,10 @@ import pytest
 from sparring.examples.contest import model
 from sparring.examples.contest.theory import equilibrium, optimum
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.simulators.loading import open_simulator
 from sparring.study.reader import load_study
 from sparring.study.spec import LLMEntry
-from tests.scripted import ScriptedServer, prompt_of, schema_in
+from tests.scripted import MemoryStore, ScriptedServer, prompt_of, schema_in
 
 STUDY = load_study(Path(model.__file__).with_name("study.toml"))
 TABLE = {  # cutoff, reserve, shared prize, total effort

@@ -11,13 +11,12 @@ from sparring.agents import Agent, Society
 from sparring.examples.contribution_game import model as game
 from sparring.examples.price_war import model as war
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.seeds import derive
 from sparring.simulators.loading import open_simulator
 from sparring.simulators.society import SocietySimulator
 from sparring.study.reader import load_study
 from sparring.study.spec import LLMEntry
-from tests.scripted import ScriptedServer, schema_in
+from tests.scripted import MemoryStore, ScriptedServer, schema_in
 
 GAME, WAR = (load_study(Path(model.__file__).with_name("study.toml")) for model in (game, war))
 MARKET = {"fee": 0, "sensitivity": 1}

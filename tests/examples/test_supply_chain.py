@@ -6,11 +6,11 @@ import pytest
 
 from sparring.examples.supply_chain import model
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.simulators.loading import load_cost, open_simulator
 from sparring.simulators.states import numbers
 from sparring.study.reader import load_study
 from sparring.study.spec import LLMEntry
+from tests.scripted import MemoryStore
 
 STUDY = load_study(Path(model.__file__).with_name("study.toml"))
 

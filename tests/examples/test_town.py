@@ -4,11 +4,10 @@ from statistics import mean
 
 import sparring
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.simulators.loading import open_simulator
 from sparring.study.reader import load_study
 from sparring.study.spec import LLMEntry
-from tests.scripted import ScriptedServer
+from tests.scripted import MemoryStore, ScriptedServer
 
 STUDY = load_study(Path(sparring.__file__).parent / "examples" / "town" / "study.toml")
 

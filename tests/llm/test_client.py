@@ -6,10 +6,9 @@ from pydantic import BaseModel, Field, field_validator
 
 from sparring.llm.client import ATTEMPTS, LLM, InvalidReply
 from sparring.llm.parsing import ValidatorCrashed
-from sparring.llm.replies import MemoryStore
 from sparring.study.limits import MAX_REPLY_CHARS
 from sparring.study.spec import LLMEntry
-from tests.scripted import Response, ScriptedServer, completion, in_turn, prompt_of
+from tests.scripted import MemoryStore, Response, ScriptedServer, completion, in_turn, prompt_of
 
 
 class Order(BaseModel):

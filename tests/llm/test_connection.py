@@ -9,9 +9,8 @@ from sparring.errors import InputError, Interrupted
 from sparring.llm import completions, retries
 from sparring.llm.client import LLM
 from sparring.llm.endpoint import OPENAI_URL, locate
-from sparring.llm.replies import MemoryStore
 from sparring.study.spec import LLMEntry
-from tests.scripted import Response, ScriptedServer, in_turn
+from tests.scripted import MemoryStore, Response, ScriptedServer, in_turn
 
 KEY = "sk-test-0123456789"
 

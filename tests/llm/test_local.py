@@ -10,8 +10,8 @@ from sparring.errors import InputError
 from sparring.llm import llama_server
 from sparring.llm.client import LLM
 from sparring.llm.local import serve
-from sparring.llm.replies import MemoryStore
 from sparring.study.spec import LLMEntry
+from tests.scripted import MemoryStore
 
 
 class Choice(BaseModel):

@@ -10,11 +10,19 @@ from pydantic import BaseModel, Field
 from sparring.errors import InputError, Interrupted
 from sparring.llm import stopping
 from sparring.llm.client import LLM, InvalidReply
-from sparring.llm.replies import CUT_OFF, MemoryStore, Reply
+from sparring.llm.replies import CUT_OFF, Reply
 from sparring.study.reader import load_study, parse_study
 from tests.command_line import Toy, write_bowl_history
 from tests.drivers import driving
-from tests.scripted import Response, ScriptedServer, completion, in_turn, prompt_of, schema_in
+from tests.scripted import (
+    MemoryStore,
+    Response,
+    ScriptedServer,
+    completion,
+    in_turn,
+    prompt_of,
+    schema_in,
+)
 
 GOOD = '{"price": 6.5}'
 

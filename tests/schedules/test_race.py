@@ -10,7 +10,6 @@ import torch
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.protocol import Problem
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.models.observations import Observations
 from sparring.schedules import race as race_module
 from sparring.schedules.family import Family
@@ -22,7 +21,7 @@ from sparring.schedules.schedule import Schedule
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
 from sparring.study.spec import LLMEntry
-from tests.scripted import ScriptedServer
+from tests.scripted import MemoryStore, ScriptedServer
 
 BUDGET = 16
 STUDY = parse_study(

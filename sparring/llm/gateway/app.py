@@ -13,7 +13,7 @@ from starlette.routing import Route
 
 from sparring.errors import InputError
 from sparring.llm.client import LLM
-from sparring.llm.gateway.calls import Call
+from sparring.llm.gateway.calls import RelayedCall
 from sparring.llm.gateway.relay import Relay
 from sparring.llm.gateway.sessions import Session
 from sparring.llm.requests import PATHS
@@ -79,11 +79,11 @@ class Switchboard:
                 raise HTTPException(400, "A background response cannot be journalled. Remove it.")
             session = self._session(lane)
             headers = {k: v for k, v in request.headers.items() if self._secret not in v}
-            call = Call.of(path, asked, headers, session.llm.entry)
+            call = RelayedCall.of(path, asked, headers, session.llm.entry)
             return await self._answer(request, session, call)
         return Response(status_code=408)
 
-    async def _answer(self, request: Request, session: Session, call: Call) -> Response:
+    async def _answer(self, request: Request, session: Session, call: RelayedCall) -> Response:
         key = session.take_key(call.digest)
         session.in_flight.add(future := self._relay.fetch(session, key, call))
         fetched, hung_up = asyncio.wrap_future(future), asyncio.ensure_future(request.receive())

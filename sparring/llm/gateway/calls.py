@@ -24,7 +24,7 @@ _NOT_FORWARDED = re.compile(
 
 
 @dataclass(frozen=True)
-class Call:
+class RelayedCall:
     asked: dict[str, Any]
     request: Request
     digest: str

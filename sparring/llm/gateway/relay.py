@@ -7,7 +7,7 @@ from dataclasses import replace
 from sparring.errors import Interrupted
 from sparring.llm.client import LLM
 from sparring.llm.failures import NeverWorked
-from sparring.llm.gateway.calls import Call
+from sparring.llm.gateway.calls import RelayedCall
 from sparring.llm.gateway.sessions import Session
 from sparring.llm.replies import CapReached, Reply
 from sparring.seeds import derive
@@ -26,7 +26,7 @@ class Relay:
         self._channels = {llm.channel}
         self._lock = threading.RLock()
 
-    def fetch(self, session: Session, key: str, call: Call) -> Future[Reply]:
+    def fetch(self, session: Session, key: str, call: RelayedCall) -> Future[Reply]:
         """The reply, once it is journalled. Two who want one key share one purchase."""
         with self._lock:
             self._channels.add(session.llm.channel)
@@ -49,7 +49,7 @@ class Relay:
         self.stop(Interrupted("The run has ended."))
         self._threads.shutdown()
 
-    def _obtain(self, session: Session, key: str, call: Call) -> Reply:
+    def _obtain(self, session: Session, key: str, call: RelayedCall) -> Reply:
         try:
             if self.failure:
                 raise self.failure.with_traceback(None)
@@ -61,15 +61,15 @@ class Relay:
             with self._lock:
                 del self._in_flight[key]
 
-    def _reply(self, session: Session, key: str, call: Call) -> Reply:
+    def _reply(self, session: Session, key: str, call: RelayedCall) -> Reply:
         store, channel, request = session.llm.store, session.llm.channel, call.request
         if (reply := store.reply(key)) is None:
             try:
                 response = channel.send(request, derive(0, key))
             except NeverWorked as error:
                 # A program may try a feature, and do without. Its round's end will show.
-                session.doubts.append((channel.track_record(request), error))
-                if len(session.doubts) >= TRIES * max(self._most_in_flight, 1):
+                session.unattributed.append((channel.track_record(request), error))
+                if len(session.unattributed) >= TRIES * max(self._most_in_flight, 1):
                     raise
                 return channel.reply(request, error.response)
             reply = channel.reply(request, response)

@@ -44,7 +44,7 @@ class Gateway:
         unanswered = session.in_flight.copy()
         failed = [future for future in unanswered if future.exception()]
         for each in (session, *self._switchboard.importing.copy().values()):
-            for record, error in each.doubts:
+            for record, error in each.unattributed:
                 if not record.control:
                     relay.stop(error)
                     raise error
@@ -62,8 +62,8 @@ class Gateway:
                 "charged, and those replies are kept. Give its client a longer time-out, or "
                 "raise `[simulator] timeout` if it has one."
             )
-        if session.doubts:  # Something has worked since, so a control can now settle them.
-            raise Replay(str(session.doubts[-1][1]))
+        if session.unattributed:  # Something has worked since, so a control can now settle them.
+            raise Replay(str(session.unattributed[-1][1]))
         if session.refusal and not session.answered:
             raise Unanswered(f"the provider refused every request. The last: {session.refusal}")
 

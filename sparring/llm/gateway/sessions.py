@@ -37,7 +37,7 @@ class Session:
     """Whether any call has had a reply with no fault."""
     refusal: str | None = None
     """The reason for the last error that was one request's own fault, or the last empty reply."""
-    doubts: list[tuple[TrackRecord, NeverWorked]] = field(default_factory=list)
+    unattributed: list[tuple[TrackRecord, NeverWorked]] = field(default_factory=list)
     """The errors that came before anything had worked, whose fault is not yet known."""
     in_flight: set[Future[Reply]] = field(default_factory=set)
     abandoned: dict[str, set[str]] = field(default_factory=dict)

@@ -6,13 +6,12 @@ import torch
 
 from sparring.algorithms.protocol import Problem
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
 from sparring.study.spec import LLMEntry
 from tests.algorithms.chains import play, started
 from tests.algorithms.driving import archive_of, bowl, empty
-from tests.scripted import ScriptedServer, in_turn, prompt_of, schema_in
+from tests.scripted import MemoryStore, ScriptedServer, in_turn, prompt_of, schema_in
 
 everyone = pytest.mark.parametrize("name", ["llm-solver", "llm-solver-cot", "llm-designer"])
 

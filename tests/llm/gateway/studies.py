@@ -10,12 +10,11 @@ from sparring.journal.folder import existing_journal
 from sparring.llm.client import LLM
 from sparring.llm.gateway.access import OWN_LANE
 from sparring.llm.gateway.server import open_gateway
-from sparring.llm.replies import MemoryStore
 from sparring.study.reader import load_study
 from sparring.study.spec import LLMEntry
 from tests.command_line import Toy
 from tests.drivers import driving
-from tests.scripted import ScriptedServer
+from tests.scripted import MemoryStore, ScriptedServer
 
 KEY = "sk-provider-0123456789abcdef"
 HELLO = {"model": "theirs", "messages": [{"role": "user", "content": "Hello"}]}

@@ -9,11 +9,10 @@ import pytest
 from sparring.llm.client import LLM
 from sparring.llm.gateway.access import Access
 from sparring.llm.gateway.server import open_gateway
-from sparring.llm.replies import MemoryStore
 from sparring.study.spec import LLMEntry
 from tests.llm.gateway.studies import HELLO, KEY, counting, in_a_round
 from tests.llm.test_connection import complete
-from tests.scripted import Response, ScriptedServer, completion, in_turn
+from tests.scripted import MemoryStore, Response, ScriptedServer, completion, in_turn
 
 LIMITS = ("max_tokens", "max_completion_tokens")
 

@@ -8,7 +8,6 @@ import pytest
 import sparring
 from sparring.errors import InputError, Interrupted
 from sparring.llm import retries
-from sparring.llm.replies import MemoryStore
 from tests.llm.gateway.studies import (
     HELLO,
     KEY,
@@ -19,7 +18,7 @@ from tests.llm.gateway.studies import (
     paid,
     run,
 )
-from tests.scripted import Response, ScriptedServer, in_turn, prompt_of
+from tests.scripted import MemoryStore, Response, ScriptedServer, in_turn, prompt_of
 
 NO = Response(400, {"error": {"message": "Rule 12 forbids it."}})
 FALLING_BACK = """try:

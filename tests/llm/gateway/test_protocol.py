@@ -13,9 +13,8 @@ from pydantic import BaseModel
 
 from sparring.errors import Interrupted
 from sparring.llm.gateway.access import Access, Ticket
-from sparring.llm.replies import MemoryStore
 from tests.llm.gateway.studies import HELLO, KEY, counting, in_a_round
-from tests.scripted import Response, ScriptedServer, completion, in_turn
+from tests.scripted import MemoryStore, Response, ScriptedServer, completion, in_turn
 
 TOOL = {"type": "function", "function": {"name": "buy", "parameters": {"type": "object"}}}
 BOUGHT = {"id": "c1", "type": "function", "function": {"name": "buy", "arguments": '{"n": 2}'}}

@@ -7,12 +7,11 @@ import pytest
 
 from sparring.errors import Interrupted
 from sparring.llm.client import LLM
-from sparring.llm.replies import MemoryStore
 from sparring.replicas.skeletons.discovery import DRAWS, draw_skeletons
 from sparring.study.spec import LLMEntry
 from tests.replicas import systems
 from tests.replicas.systems import observations, uniform
-from tests.scripted import ScriptedServer, prompt_of
+from tests.scripted import MemoryStore, ScriptedServer, prompt_of
 
 box = partial(systems.box, discovery="breadth-first")
 SHOP = {"x0": ["demand"], "x1": ["cost"], "demand": ["stock_outs"], "stock_outs": ["cost"]}
