@@ -24,7 +24,7 @@ class Unavailable(Exception):
 
 
 class NotMeasured(Exception):
-    """A table or a plot needs a series that has no results. The argument is its name."""
+    """A table or a plot needs a series that has too few results. The argument is its name."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Series:
     """Or the release of sparring that is measured, also once."""
     timed: bool = False
     """Whether it measures time or memory, so that each run needs a fresh process and no company."""
+    size: int = 0
+    """The runs that a table needs, if its method says how many there are."""
 
     @property
     def path(self) -> Path:
@@ -60,8 +62,9 @@ class Series:
 
     def results(self, **wanted: object) -> list[Row]:
         """The rows that have these values, for a table or a plot."""
-        rows = [row for row in self.rows().values() if wanted.items() <= row.items()]
-        if not rows:
+        made = self.rows().values()
+        rows = [row for row in made if wanted.items() <= row.items()]
+        if not rows or len(made) < self.size:
             raise NotMeasured(self.name)
         return rows
 
@@ -80,7 +83,7 @@ def grid(name: str, work: Callable[..., Result], timed: bool = False, **axes: It
     """A run of `work` for each combination of its keywords. A row has them beside its result."""
     settings = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
     runs = [Run(" ".join(map(str, each.values())), partial(_with, work, each)) for each in settings]
-    return Series(name, runs.copy, module=work.__module__, timed=timed)
+    return Series(name, runs.copy, module=work.__module__, timed=timed, size=len(runs))
 
 
 def _with(work: Callable[..., Result], settings: dict[str, Any]) -> Result:

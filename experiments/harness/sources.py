@@ -43,12 +43,15 @@ def code_of(series: Series, folder: Path = ROOT) -> str:
 
 
 def imported(module: str) -> set[Path]:
-    """The module's file, and those of the experiments that it imports, however indirectly."""
+    """The module's file, and those of the experiments that it imports, however indirectly.
+
+    The harness only stores and shows results, so it is left out.
+    """
     found: set[Path] = set()
     waiting = [module]
     while waiting:
         path = ROOT.joinpath(*waiting.pop().split(".")).with_suffix(".py")
-        if path.exists() and path not in found:
+        if path.exists() and path not in found and path.parent != Path(__file__).parent:
             found.add(path)
             waiting += _imports(ast.parse(path.read_text()))
     return found
