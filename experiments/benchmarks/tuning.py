@@ -39,29 +39,29 @@ def levels(key: str, *values: object) -> dict[str, dict[str, Any]]:
     return {str(value): {key: value} for value in values}
 
 
-FIRST: Factors = {
+FACTORS: Factors = {
     "acquisition": {
-        "ei": {"acquisition": "ei", "optimism": 1, "calm": 1},
-        "ucb": {"acquisition": "ucb", "optimism": 0.75, "calm": 0.75},
-        "kg": {"acquisition": "kg", "optimism": 1, "calm": 1},
-        "kg 1.6": {"acquisition": "kg", "optimism": 1.6, "calm": 1.6},
-        "kg 2.5": {"acquisition": "kg", "optimism": 2.5, "calm": 2.5},
-        "kg 1, 2.5": {"acquisition": "kg", "optimism": 2.5, "calm": 1},
+        "ei": {"acquisition": "ei", "optimism": 1},
+        "ucb": {"acquisition": "ucb", "optimism": 0.75},
+        "kg": {"acquisition": "kg", "optimism": 1},
+        "kg, optimistic": {"acquisition": "kg", "optimism": 1.6},
     },
-    "radius": levels("radius", 1, 0.4, 0.2),
-    "shrink": levels("shrink", 1, 0.3),
-    "explore": levels("explore", 0, 0.2),
-    "greedy": levels("greedy", 0, 0.2, 0.4),
+    "region": {
+        "none": {"radius": 1, "explore": 0},
+        "0.4": {"radius": 0.4, "explore": 0},
+        "0.4, with leaps": {"radius": 0.4, "explore": 0.3},
+    },
+    "greedy": levels("greedy", 0, 0.25),
     "repeat": levels("repeat", 0, 0.08),
     "bowl": levels("bowl", 0, 1.25, 2.5),
-    "approach": levels("approach", 1, 0.75),
-    "crowd": levels("crowd", False, True),
     "bends": {"8": {"bends": (1e-3, 0.5, 2, 8)}, "100": {"bends": (1e-3, 1, 4, 16, 100)}},
     "lengthscale": levels("lengthscale", 0.3, 0.6),
     "scatter_sd": levels("scatter_sd", 1, 0.5),
+    "signal_sd": levels("signal_sd", 1, 2.5),
     "noise": {"0.02": {"noise": 0.02, "noise_sd": 4}, "0.15": {"noise": 0.15, "noise_sd": 2.5}},
-    "trend": levels("trend", 0.5, 0.1),
-    "fading": levels("fading", 1.5, 3),
+    "trend": levels("trend", 0.02, 0.1, 0.5),
+    "slope": levels("slope", 1, 6),
+    "fading": levels("fading", 1.5, 0.5),
 }
 
 
@@ -124,4 +124,4 @@ def trials(stage: int, factors: Factors, count: int) -> Iterator[Run]:
                 yield Run(f"{instance.name} {index}", work)
 
 
-SERIES = [Series("tuning/first", partial(trials, 1, FIRST, 12))]
+SERIES = [Series("tuning", partial(trials, 2, FACTORS, 12))]

@@ -82,8 +82,8 @@ class BayesianOptimiser(BatchAlgorithm):
             reference,
             box,
             self.filter.risk(),
-            settings.optimism if (len(self.archive) + len(pending)) % 2 else settings.calm,
-            self._progress,
+            settings.optimism,
+            min(self.archive.spent / self.space.study.budget, 1),
             self.problem.thorough,
             rng,
         )
@@ -97,18 +97,7 @@ class BayesianOptimiser(BatchAlgorithm):
                 gain(designs) * leading.any(1, keepdim=True) + chance - PENALTY * now.risk(designs)
             )
 
-        best = now.best(worth, anchors)
-        if settings.crowd and not (len(self.archive) + len(pending)) % 2:
-            distances = torch.cdist(best[:, :1], self.archive.x, p=torch.inf)
-            crowded = (distances < 0.02).sum(2)[..., None] >= 4
-            others = self.space.sample(best.shape[:2], rng)
-            furthest = (others - best[:, :1]).norm(dim=2).argsort(dim=1, descending=True)
-            best = torch.where(crowded, take(others, furthest), best)
-        return best
-
-    @property
-    def _progress(self) -> float:
-        return min(self.archive.spent / self.space.study.budget, 1)
+        return now.best(worth, anchors)
 
     def _is_turn_of(self, share: float, pending: Sequence[Query], stride: float) -> bool:
         """True for that share of the proposals. Each irrational stride spreads them its own way."""
@@ -122,19 +111,11 @@ class BayesianOptimiser(BatchAlgorithm):
         return self.space.project(take(known.designs, rows.where(places.isfinite(), rows[:, :1])))
 
     def _region(self, model: OutcomeModel, best: Tensor, pending: Sequence[Query]) -> Box:
-        """A box around the best designs (Eriksson et al., 2019), unless knowledge reaches further."""
+        """A box around the best designs (Eriksson et al., 2019). Knowledge lifts it."""
         settings = self.settings
         free = model.objectives[0].informed | self._is_turn_of(settings.explore, pending, 2**0.5)
-        radius = best.new_tensor(settings.radius * settings.shrink**self._progress)
-        best = self.space.project(best)
-        box = Box.around(self.space, best, radius.where(~free[..., None], 1))
-        if settings.approach < 1:
-            low, high = best.aminmax(dim=1, keepdim=True)
-            least = Box.around(self.space, best, 0.08)
-            inner = (low * (1 - settings.approach)).minimum(least.low)
-            outer = (high + (1 - high) * settings.approach).maximum(least.high)
-            box = Box(box.low.maximum(inner), box.high.minimum(outer))
-        return box
+        radius = best.new_tensor(settings.radius).where(~free[..., None], 1)
+        return Box.around(self.space, self.space.project(best), radius)
 
     def _believing(self, model: OutcomeModel, pending: Sequence[Query]) -> OutcomeModel:
         """The model with nothing left to learn from the designs that are pending or have failed."""

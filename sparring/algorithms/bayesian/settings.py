@@ -25,13 +25,10 @@ class Settings(BaseModel):
 
     acquisition: str = "kg"
     """The name of an acquisition function, or a formula to minimise."""
-    optimism: float = Field(2.5, gt=0, le=100)
+    optimism: float = Field(1.5, gt=0, le=100)
     """The factor on the standard deviations that the acquisition sees."""
-    calm: float = 1.0
     radius: float = Field(0.4, gt=0, le=1)
     """How far the region reaches from the best designs, as a share of each range."""
-    shrink: float = Field(1.0, gt=0, le=1)
-    """The share of the radius that is left when the budget ends."""
     explore: Share = 0.0
     """The share of proposals that may go anywhere."""
     greedy: Share = 0.2
@@ -45,8 +42,6 @@ class Settings(BaseModel):
     warp: bool = True
     """Whether skewed outcomes may be modelled on a logarithmic scale."""
     priors: Literal["all", "equations", "graph", "none"] = "all"
-    approach: float = 0.75
-    crowd: bool = True
     hyperprior: Hyperprior = Hyperprior()
     """No schedule can set this one."""
 

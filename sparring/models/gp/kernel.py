@@ -26,12 +26,14 @@ class Hyperprior:
     noise_sd: float = 4.0
     trend: float = 0.5
     """The variance of the main effects together."""
+    slope: float = 1.0
+    """By this factor the linear part of a main effect has more variance than the quadratic."""
     shared: float = 0.1
     """That of an effect which all the features have alike."""
     fading: float = 1.5
     """The power of the degree by which a main effect's terms beyond the quadratic fade."""
     bowl: float = 0.0
-    """In standard deviations times √f: how far the mean rises from a feature's middle to its end."""
+    """In standard deviations times √f: the mean's rise from a feature's middle to its end."""
     bends: tuple[float, ...] = (1e-3, 0.5, 2.0, 8.0)
     """The warps are log(1 + bend · u), where u is 0 at the lowest value and 1 at the median."""
 

@@ -86,7 +86,9 @@ class TrendKernel(Kernel):
     def _amplitudes(self) -> Tensor:
         """`runs × degree × (f + 1) × 1`: the standard deviation of each term's coefficient."""
         variances, fading = self._trend[:, None, :-1], self._trend[:, None, -1:]
-        return ((variances - fading * self._log_degrees[:, None]) / 2).exp()[..., None]
+        logs = variances - fading * self._log_degrees[:, None]
+        logs[:, 0, :-1] += math.log(self.hyperprior.slope)
+        return (logs / 2).exp()[..., None]
 
     @cached_property
     def _expanded(self) -> WeakIdKeyDictionary:
