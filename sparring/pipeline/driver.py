@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+from sparring.algorithms.protocol import Knowledge
 from sparring.algorithms.registry import algorithm
 from sparring.errors import InputError
 from sparring.journal.basis import Basis, descriptions, digests, question, sampling, worded
@@ -88,15 +89,24 @@ class Driver(Preparation):
             move_infeasible(self.journal, self.space)
         if schedule is not None:
             parsed = rescaled(schedule, self.study.budget, self.problem())
-            uses = {each for name, _ in parsed.phases for each in algorithm(name).knowledge()}
-            if "graph" in uses and not self.skeletons:
-                past = replace(self.evidence(), entries=[])
-                drawn = fitting.discover_skeletons(past, self.seed, self.planner)
-                self._tell_of_skeletons(len(drawn.skeletons), drawn.source, drawn.notes)
-                self.keep_skeletons([skeleton.to_json() for skeleton in drawn.skeletons])
-            if "equations" in uses and not self.journal.latest(AdviceRecord):
-                self.consult(self.evidence())
+            plan = self.journal.get(PLAN)
+            given_out = plan.stop.budget if plan.stop else plan.budget if plan.shares else told
+            if given_out < self.study.budget and str(schedule) != plan.requested:
+                self._gather({algorithm(name).knowledge() for name, _ in parsed.phases})
         return self.real_run()
+
+    def _gather(self, uses: set[tuple[Knowledge, ...]]) -> None:
+        """Get what a named schedule's algorithms can use, before it begins."""
+        used = {each for knowledge in uses for each in knowledge}
+        # With nothing to go on, skeletons are guesses that only the graph's own preset wants.
+        has_clues = self.planner or self.study.internals or ("graph",) in uses
+        if "graph" in used and has_clues and not self.skeletons:
+            past = replace(self.evidence(), entries=[])
+            drawn = fitting.discover_skeletons(past, self.seed, self.planner)
+            self._tell_of_skeletons(len(drawn.skeletons), drawn.source, drawn.notes)
+            self.keep_skeletons([skeleton.to_json() for skeleton in drawn.skeletons])
+        if "equations" in used and not self.journal.latest(AdviceRecord):
+            self.consult(self.evidence())
 
     def check_simulator(self) -> None:
         """Refuse a simulator that cannot be opened, and hold the journal to its agents' model."""
