@@ -36,7 +36,9 @@ class CandidateFilter:
         Failing that, one near the first candidate; then the safest new design. A design is repeated
         only when the space has no other.
         """
-        taken = torch.cat([self._archive.x, *(query.design[:, None] for query in pending)], dim=1)
+        partial = self._archive.failed(self._goals).isnan()  # Such a design is yet to be tried.
+        tried = self._archive.x.masked_fill(partial[..., None], -1)
+        taken = torch.cat([tried, *(query.design[:, None] for query in pending)], dim=1)
         risk = self.risk()
 
         def best_of(designs: Tensor) -> tuple[Tensor, Tensor]:

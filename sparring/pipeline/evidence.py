@@ -41,6 +41,13 @@ class Evidence:
         return sum(row.value is not None for row in self.rows)
 
     @property
+    def scarcest(self) -> int:
+        """How many rows have measured the objective that the fewest have."""
+        others = (each.name for each in self.study.objectives[1:])
+        counts = [sum(name in row.internals for row in self.rows) for name in others]
+        return min([self.evaluations, *counts])
+
+    @property
     def rounds(self) -> int:
         """How many rounds of a chain succeeded."""
         return sum(1 for _ in _placed_steps(self.entries, self.study)) if self.study.chain else 0

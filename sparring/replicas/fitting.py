@@ -24,7 +24,7 @@ from sparring.replicas.replica import Model, Readout
 from sparring.replicas.roughness import Roughness
 from sparring.replicas.strikes import Strikes, pool
 from sparring.seeds import derive
-from sparring.study.goals import decisive_internals
+from sparring.study.goals import Goals, decisive_internals
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
 from sparring.study.spec import Study
@@ -55,7 +55,8 @@ def fit_ensemble(
         observed, strikes, fitted = table.losses, list[Strikes](), []
     else:
         pooled, strikes = pool(space, data)
-        rows = usable_rows(pooled.y, rng)
+        partial = Goals.of(study).values(data.outcomes).isfinite().any(1)
+        rows = usable_rows(pooled.y, rng, partial)
         reported = dict(zip(study.internals, pooled.internals[rows].T, strict=True))
         table = tabulate(space, data.x[rows], pooled.y[rows], reported, rng, decisive=decisive)
         observed = data.y[rows].double()
@@ -77,7 +78,7 @@ def fit_ensemble(
     if fitted:
         rivals = [_loss_levels(*each, space.features(table.x)) for each in fitted]
         misses = [each[0].where(each[0].isfinite(), held_out) - levels for each in rivals]
-        errors = torch.cat([errors, torch.stack(misses).square().mean(1)])
+        errors = torch.cat([errors, torch.stack(misses).square().nanmean(1)])
         weights = validation.inverse_error_weights(errors)
         shares = weights[len(chosen.weights) :]
         residuals[..., -1] = levels - blend(levels - residuals[..., -1], rivals, shares)
@@ -102,7 +103,7 @@ def fit_ensemble(
         errors,
         r2=validation.r_squared(predictions, observed),
         gp_r2=gp_r2,
-        held_out=(predictions, observed),
+        held_out=(predictions[~observed.isnan()], observed[~observed.isnan()]),
         noise=math.sqrt(noise**2 + sum(each.variance for each in strikes)),
         formulas=[member for member, _ in fitted],
     )
@@ -113,7 +114,7 @@ def _fit_formula(
 ) -> tuple[Member, Tensor]:
     """The member, and its held-out `outputs × n`."""
     fit, held_out = cross_validate(formula, space, data)
-    return Member.of(fit, table.scale, table.measured[:, -1]), held_out
+    return Member.of(fit, table.scale, table.measured[table.losses.isfinite(), -1]), held_out
 
 
 def _loss_levels(member: Member, held_out: Tensor, features: Tensor) -> Tensor:
@@ -144,7 +145,8 @@ def _assemble(
     scatter = noise.sd[-1] * noise.gain(table.measured[:, -1] - missed)
     # A round's misfit is mostly its state's, so it says little of the gaps between designs.
     rough = Roughness.matching if dynamics is None else Roughness
-    roughness = rough(misfit, features, missed, scatter)
+    rows = missed.isfinite()
+    roughness = rough(misfit, features[rows], missed[rows], scatter[rows])
     return Model(network, table.scale, noise, roughness, _readout(study, table), dynamics)
 
 

@@ -54,18 +54,19 @@ def separate(
     variance = (total * in_sample).sqrt()
     levels, error = table.measured[:, -1], float(total[-1])
     causes = torch.cat([table.given, table.measured[:, :-1]], 1) if chain else table.given
-    noise = _pure_error(causes.nan_to_num(), levels)
+    rows = levels.isfinite()
+    noise = _pure_error(causes[rows].nan_to_num(), levels[rows])
     if noise is None:
         noise = max(min(by_gp, float(variance[-1])), LEAST_SHARE * error)
     variance[-1] = noise
 
     fitted = levels - residuals[1, :, -1]
-    tilt = _tilt(fitted, held_out[:, -1])
+    tilt = _tilt(fitted[rows], held_out[rows, -1])
     gain = (tilt * fitted).exp()
-    variance[-1] /= gain.square().mean()
+    variance[-1] /= gain.square().nanmean()
     flattened = torch.column_stack([held_out[:, :-1], held_out[:, -1] / gain])
     shapes = torch.column_stack([_standardised(column) for column in flattened.T])
-    low, high = (float(end) for end in fitted.aminmax())
+    low, high = (float(end) for end in fitted[rows].aminmax())
     misfit = math.sqrt(max(error - noise, LEAST_SHARE * error))
     return Noise(shapes, variance.sqrt(), tilt, low, high), misfit
 

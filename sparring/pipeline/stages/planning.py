@@ -16,7 +16,7 @@ from sparring.journal.records import RaceRecord
 from sparring.pipeline.events import Listener, Note, ignore
 from sparring.pipeline.problems import refusal, rescaled
 from sparring.pipeline.real_run import RealRun
-from sparring.pipeline.stages.fitting import LEAST_EVALUATIONS, can_fit
+from sparring.pipeline.stages.fitting import LEAST_EVALUATIONS
 from sparring.schedules.band import REVIEWS, lowest_so_far
 from sparring.schedules.revision import CONTENDERS
 from sparring.schedules.schedule import Schedule, default_schedule
@@ -33,19 +33,19 @@ LEAST_LEFT = 12
 def plan_pilot(run: RealRun, listen: Listener = ignore) -> Plan:
     """A pilot of at most a quarter of the budget, if the run is new and little is known."""
     evidence, study = run.evidence, run.evidence.study
-    if run.plan.phases or (can_fit(evidence) and not run.problem.surrogates):
+    if run.plan.phases or (evidence.scarcest >= LEAST_EVALUATIONS and not run.problem.surrogates):
         return run.plan
     if study.chain:
         wanted = min(max(study.budget // 10, PILOT_ROUNDS[0]), PILOT_ROUNDS[1])
     else:
         enough = min(study.budget // 10, 2 * evidence.space.d)
-        wanted = max(enough, LEAST_PILOT) - evidence.evaluations
+        wanted = max(enough, LEAST_PILOT) - evidence.scarcest
     if not (size := min(wanted, study.budget // 4)):
         return run.plan
-    if run.problem.formulas and not study.chain and size + evidence.evaluations < LEAST_EVALUATIONS:
+    if run.problem.formulas and not study.chain and size + evidence.scarcest < LEAST_EVALUATIONS:
         return run.plan  # It would buy no replicas, and keep the search from what is known.
     pilot = f"the first {size} {'rounds' if study.chain else 'evaluations'} of the budget"
-    known = f"With {evidence.evaluations} evaluations in the history"
+    known = f"With {evidence.scarcest} evaluations in the history"
     listen(Note(f"{known}, {pilot} buy a space-filling pilot."))
     return Plan.pilot(size)
 

@@ -41,7 +41,7 @@ class DataTable:
     measured: Tensor
     """`n × (k + 1)`: the named columns, NaN where not reported, then the loss."""
     losses: Tensor
-    """`n`, in the user's scale."""
+    """`n`, in the user's scale; NaN where a row measured only other goals."""
     scale: Scale
     columns: dict[str, Scale]
     """The `k` named columns: reported internals, or for a chain the state after the round."""
@@ -71,15 +71,20 @@ def centred_features(space: Space, x: Tensor) -> Tensor:
     return (space.features(x) - 0.5) * math.sqrt(12)
 
 
-def usable_rows(y: Tensor, rng: torch.Generator) -> Tensor:
-    """The indices of the rows that neither failed nor are outliers: shuffled, and capped."""
+def usable_rows(y: Tensor, rng: torch.Generator, partial: Tensor | None = None) -> Tensor:
+    """The indices of the rows that neither failed nor are outliers: shuffled, and capped.
+
+    `partial` marks those that did not fail, though they may have no loss.
+    """
     rows = without_outliers(y).isfinite().nonzero()[:, 0]
     if len(rows) < FEWEST_ROWS:
         raise InputError(
             f"Only {len(rows)} of {len(y)} results are usable, which is too few to fit replicas to."
             " Add history, or use `sparring run`, which buys a pilot."
         )
-    return rows[torch.randperm(len(rows), generator=rng, device=rng.device)[:MOST_ROWS]]
+    parts = [rows] if partial is None else [rows, (partial & y.isnan()).nonzero()[:, 0]]
+    orders = [torch.randperm(len(each), generator=rng, device=rng.device) for each in parts]
+    return torch.cat([each[order[:MOST_ROWS]] for each, order in zip(parts, orders, strict=True)])
 
 
 def tabulate(
@@ -110,7 +115,8 @@ def tabulate(
         state = [scale.levels(without_outliers(before[name])) for name, scale in columns.items()]
         given = torch.column_stack([given, *state]).nan_to_num().to(x)
     named = [scale.levels(cleaned[name]) for name, scale in columns.items()]
-    scale = loss_scale(losses, torch.column_stack([given, *named]).nan_to_num(), rng)
+    causes, rows = torch.column_stack([given, *named]).nan_to_num(), losses.isfinite()
+    scale = loss_scale(losses[rows], causes[rows], rng)
     measured = torch.column_stack([*named, scale.levels(losses)]).to(x)
     return DataTable(x, given, measured, losses, scale, columns)
 

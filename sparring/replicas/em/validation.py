@@ -86,7 +86,7 @@ def select(candidates: Sequence[Sequence[Candidate]], table: DataTable, rows: Te
     """Line 17 for each skeleton, then the top K weighted by inverse error, judged on `rows`."""
 
     def error(candidate: Candidate) -> Tensor:
-        return (candidate.held_out - table.measured[:, -1])[rows].square().mean()
+        return (candidate.held_out - table.measured[:, -1])[rows].square().nanmean()
 
     best = [min(fits, key=lambda fit: float(error(fit))) for fits in candidates]
     errors, order = torch.stack([error(each) for each in best]).sort(stable=True)
@@ -121,11 +121,12 @@ def gp_held_out(table: DataTable, levels: Tensor) -> tuple[Tensor, float]:
     x = (table.given / math.sqrt(12) + 0.5).expand(FOLDS, -1, -1)  # its priors are for a unit cube
     gp = fit_gp(x, levels.to(x).where(~left_out, torch.nan))
     mean, variance = (each.gather(0, folds[None])[0] for each in gp.predict(x))
-    unexplained = ((mean - levels).square() - variance).mean().clamp(min=0)
+    unexplained = ((mean - levels).square() - variance).nanmean().clamp(min=0)
     return mean, float(gp.noise.square().mean() + unexplained) / 2
 
 
 def r_squared(predictions: Tensor, observed: Tensor) -> float:
     """The share of variance explained; 0 where there is none to explain."""
+    predictions, observed = (each[~observed.isnan()] for each in (predictions, observed))
     variance = (observed - observed[0]).var(correction=0)
     return float(1 - (predictions - observed).square().mean() / variance) if variance > 0 else 0.0

@@ -14,6 +14,8 @@ _NO_RESULT = re.compile(
     r"|#(n/a|div/0!|num!|value!)",
     re.IGNORECASE,
 )
+_BROKEN = re.compile(r"fail|error|inf|∞|!", re.IGNORECASE)
+"""What tells, in a cell with no result, of a run that went wrong."""
 _DIGITS_OF_UNITS = re.compile(r"(?<=[^\W\d])(\^|\*\*)?-?\d+|\b1/(?!\d)|(?<=\D/)\d+|per \d+|\[.*\]")
 """As in m2, s^-1, 1/h, l/100 km and [1000 t]."""
 _NULLS = {"", "null", "nan", "<na>"}
@@ -29,6 +31,10 @@ class Unusable(Exception):
 
 def is_missing(cell: Cell) -> bool:
     return bool(_NO_RESULT.fullmatch(str(cell)))
+
+
+def is_broken(cell: Cell) -> bool:
+    return is_missing(cell) and bool(_BROKEN.search(str(cell)))
 
 
 def is_unit(cell: Cell) -> bool:

@@ -44,8 +44,9 @@ class Header:
 
 
 def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, Sheet]:
-    """The first row that names every input and the objective, and the rows below it."""
-    required = [*study.searched, study.objective.name]
+    """The first row that names every input and an objective, and the rows below it."""
+    objectives = [each.name for each in study.objectives or [study.objective]]
+    required = [*study.searched, *objectives]
     sheets, near, faults = origin.sheets(notes), [], []
     for name, sheet in sheets:
         above: list[Header] = []
@@ -54,7 +55,8 @@ def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, She
                 if above and "params" in above[-1].cells and len(cells) == len(above[-1].cells):
                     cells = _joined(above.pop().cells, cells)
                 header = Header(row, cells, Columns([unescaped(str(c)) for c in cells], study))
-                if all(each in header.columns for each in required):
+                named = header.columns.keys()
+                if study.searched.keys() <= named and not named.isdisjoint(objectives):
                     break
                 above.append(header)
                 near.append(header)
@@ -84,7 +86,8 @@ def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, She
             f"{origin}: this is BehaviorSpace's spreadsheet, which has a column for each run. "
             "Export the experiment as a table."
         )
-    missing = [name for name in required if name not in best.columns]
+    wanted = required if best.columns.keys().isdisjoint(objectives) else study.searched
+    missing = [name for name in wanted if name not in best.columns]
     remedy = _renaming(best, missing[0], study) or (
         f"The row has {listed(best.cells)}. Name the columns as in the study"
     )
@@ -121,7 +124,7 @@ def _tell_of_columns(header: Header, study: Study, notes: Notes) -> None:
         if unread and name not in header.columns:
             assumed = f"every run is taken to have had {shown(entry.constant)}"
             notes.on_file(f"no column is named {shown(name)}, so {assumed}")
-    wanted = study.internals if unread else decisive_internals(study)
+    wanted = study.objective.name, *(study.internals if unread else decisive_internals(study))
     if missing := [name for name in wanted if name not in header.columns]:
         remark = f"no column is named {listed(missing)}, so these runs say nothing of that"
         notes.on_file(". ".join(filter(None, [remark, _renaming(header, missing[0], study)])))

@@ -6,7 +6,8 @@ from typing import Any
 
 from sparring.errors import InputError
 from sparring.study.frames import Frame
-from sparring.study.history.cells import Unusable, result, setting
+from sparring.study.goals import decisive_internals
+from sparring.study.history.cells import Unusable, is_broken, result, setting
 from sparring.study.history.notes import Notes
 from sparring.study.history.numerals import Notation
 from sparring.study.history.origin import Origin
@@ -20,7 +21,7 @@ from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_HISTORY_ROWS
 from sparring.study.space.constraints import constraints_of
 from sparring.study.spec import Study
-from sparring.study.wording import shown
+from sparring.study.wording import listed, shown
 
 
 def read_history(study: Study) -> tuple[list[Row], list[str]]:
@@ -85,6 +86,9 @@ class _Reader:
     ) -> None:
         self._table, self._study, self._notation, self._statuses = table, study, notation, statuses
         self._searched, self._constraints = study.searched, constraints_of(study)
+        self._goals = {study.objective.name, *decisive_internals(study)}
+        names = (each.name for each in study.objectives or [study.objective])
+        self._objectives = [name for name in names if name in table.header.columns]
         # Only in these inputs is an empty cell known to stand for a value, such as None.
         self._left_empty = {
             name for n in table.records if n not in statuses for name in self._empty_inputs(n)
@@ -97,10 +101,11 @@ class _Reader:
             raise Unusable(status.reason)
         if status and not self._left_empty.issuperset(empty):
             raise Unusable("the trial failed before it had a whole design")
-        values = {}
-        for name, column in self._table.header.columns.items():
+        values, columns = {}, self._table.header.columns
+        failed = bool(status or self._broken(number))
+        for name, column in columns.items():
             try:
-                values[name] = self._value(name, cells[column], failed=bool(status))
+                values[name] = self._value(name, cells[column], failed)
             except ValueError as error:
                 if cells[column] == "" and status:
                     raise Unusable("the trial failed before it had a whole design") from None
@@ -109,16 +114,20 @@ class _Reader:
                 raise self._table.origin.error(number, column, shown(name), error) from None
         return Row(
             {name: values.get(name, entry.constant) for name, entry in study.inputs.items()},
-            values[study.objective.name],
+            values.get(study.objective.name),
             {name: value for name in study.internals if (value := values.get(name)) is not None},
         )
 
     def remarks(self, number: int, row: Row) -> Iterator[str]:
         study = self._study
+        measured = {*row.internals, *[study.objective.name] * (row.value is not None)}
         if status := self._statuses.get(number):
             yield f"taken as failed, as {status.reason}"
-        elif row.value is None:
-            yield f"taken as failed, with no value of {shown(study.objective.name)}"
+        elif row.value is None and self._goals.isdisjoint(row.internals):
+            lacking = self._broken(number) or study.objective.name
+            yield f"taken as failed, with no value of {shown(lacking)}"
+        elif unmeasured := [name for name in self._objectives if name not in measured]:
+            yield f"kept for its other results, with {listed(unmeasured)} taken as not measured"
         for name in self._empty_inputs(number):
             if choice := str(row.design[name]).strip():
                 yield f"the empty {shown(name)} is taken as {shown(choice)}"
@@ -133,9 +142,14 @@ class _Reader:
     def _value(self, name: str, cell: Cell, failed: bool) -> Any:
         if name in self._study.inputs:
             return setting(cell, name, self._study.inputs[name], self._notation)
-        if failed and name == self._study.objective.name:
+        if failed and name in self._goals:
             return None
         return result(cell, self._notation)
+
+    def _broken(self, number: int) -> str | None:
+        """An objective whose cell says that the run went wrong, and is not merely empty."""
+        cells, columns = self._table.records[number], self._table.header.columns
+        return next((name for name in self._objectives if is_broken(cells[columns[name]])), None)
 
     def _empty_inputs(self, number: int) -> list[str]:
         cells, columns = self._table.records[number], self._table.header.columns

@@ -7,7 +7,10 @@ from sparring.study.spec import Design
 
 @dataclass(frozen=True)
 class Row:
-    """One evaluation, in the user's units. A value of None is a failed run."""
+    """One evaluation, in the user's units.
+
+    A value of None is a failed run, unless the row holds another outcome that has a goal.
+    """
 
     design: Design
     value: float | None
