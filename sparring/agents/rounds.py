@@ -1,7 +1,8 @@
 """A society's rounds, one after another as the caller sees them, in whatever order they ran."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from sparring.agents.calls import Dispatcher
 from sparring.agents.engine import Play, Scene, first_state, play_scene, update
@@ -12,6 +13,9 @@ from sparring.agents.society import PRIVATE, Values
 from sparring.agents.views import copied
 from sparring.seeds import derive
 
+Accept = Callable[[Values, Mapping[str, Any]], Values]
+"""From the state after a round, and the design, to the state to keep. It may fail the round."""
+
 
 @dataclass(frozen=True)
 class Played:
@@ -19,10 +23,8 @@ class Played:
     transcript: list[Decision]
 
 
-def play_rounds(
-    play: Play, state: Values | None, accept: Callable[[Values], Values]
-) -> Iterator[Played]:
-    """Each round, as soon as it is complete. `accept` returns the state to keep, or fails it.
+def play_rounds(play: Play, state: Values | None, accept: Accept) -> Iterator[Played]:
+    """Each round, as soon as it is complete.
 
     After a failed round the chain goes on from the state before it, and all that was done ahead of
     it is dropped. Nothing new is begun while the caller holds a round.
@@ -39,7 +41,7 @@ def play_rounds(
 
 
 def play_abreast(
-    plays: Sequence[Play], states: Sequence[Values | None], accept: Callable[[Values], Values]
+    plays: Sequence[Play], states: Sequence[Values | None], accept: Accept
 ) -> list[Played]:
     """Plays of one round each, whose calls all wait for their one server together."""
     dispatcher = Dispatcher(plays[0].server if plays else None)
@@ -66,14 +68,15 @@ def _ended(
     rounds: "_Engine",
     round_: int,
     before: Values | RoundFailed,
-    accept: Callable[[Values], Values],
+    accept: Accept,
 ) -> Played:
     transcript: list[Decision] = []
     if isinstance(before, RoundFailed):
         return Played(before, transcript)
     try:
         after, memories = rounds.finish(round_, before, transcript)
-        return Played(accept(after | {PRIVATE: memories} if memories else after), transcript)
+        state = after | {PRIVATE: memories} if memories else after
+        return Played(accept(state, rounds.play.design), transcript)
     except RoundFailed as failure:
         return Played(failure, transcript)
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
+from sparring.algorithms.model_selection import ModelSelection
 from sparring.algorithms.priors import Priors
 from sparring.algorithms.protocol import Knowledge, Problem
-from sparring.algorithms.structures import ModelSelection
 from sparring.models.choice import standing
 from sparring.models.direct import DirectProcess
 from sparring.models.estimates import Estimates
@@ -71,10 +71,13 @@ class Modeller:
     """Of each goal and run, as of the last fit."""
 
     def __init__(self, problem: Problem, archive: Archive, settings: ModelSettings) -> None:
+        if "graph" not in settings.knowledge:
+            problem = replace(problem, skeletons=(), ensemble=None)
+        if "equations" not in settings.knowledge:
+            problem = replace(problem, formulas=())
         self._problem, self._archive, self._settings = problem, archive, settings
         self.priors = Priors(problem, archive)
-        skeletons = problem.skeletons if "graph" in settings.knowledge else ()
-        self._selection = ModelSelection(problem, len(archive), skeletons)
+        self._selection = ModelSelection(problem, len(archive))
         self._processes: list[Process] = []
         self._due, self._known = max(len(archive), 1), 0
         self.fitted_at = 0
@@ -126,8 +129,7 @@ class Modeller:
         last = self._processes[at] if self._processes else None
         if isinstance(last, DirectProcess) and fitting.warm_steps:
             fitting, start = replace(fitting, steps=fitting.warm_steps), last.gp.posterior.kernel
-        known = "equations" in settings.knowledge
-        priors = self.priors.of(problem.goals.all[at], rows) if known else []
+        priors = self.priors.of(problem.goals.all[at], rows)
         optimistic = settings.optimistic and is_objective
         return DirectProcess.fit(
             rows, priors, self.shocks[at], fitting, start, optimistic=optimistic

@@ -14,6 +14,7 @@ from sparring.algorithms.society.shortlist import Shortlist
 from sparring.llm.client import LLM
 from sparring.models.gp.fit import QUICK, FitSettings
 from sparring.replicas.approximations.formula import Formula
+from sparring.replicas.ensemble import Ensemble
 from sparring.simulators.protocol import State
 from sparring.study.goals import LOWEST_LOSS, Goals
 from sparring.study.skeleton import Skeleton
@@ -48,6 +49,8 @@ class Problem:
     goals: Goals = LOWEST_LOSS
     formulas: tuple[Formula, ...] = ()
     """Approximations of the system, any of which may be wrong."""
+    ensemble: Ensemble | None = None
+    """The fitted replicas, whose mean is a prior of a real search. No race on them is given it."""
     internals: tuple[str, ...] = ()
     """The names of the columns of `Archive.internals`."""
     guide: Guide | None = None

@@ -1,142 +1,87 @@
-"""Choose, by leave-one-out error, between a goal's direct model and the skeletons' networks."""
+"""The structures that the skeletons, and any `equals`, suggest for a network that models a goal."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import torch
 from torch import Tensor
 
 from sparring.algorithms.protocol import Problem
-from sparring.models.direct import DirectProcess
-from sparring.models.gp.fit import FitSettings
-from sparring.models.gp.subset import choose_rows, take
-from sparring.models.graph.network import FunctionNetwork, Layer, Structure
-from sparring.models.graph.process import GraphProcess
-from sparring.models.noise.shocks import Shocks
+from sparring.models.graph.network import Layer, Structure
 from sparring.models.observations import Column
-from sparring.models.process import Process
+from sparring.replicas.approximations.formula import Equality
+from sparring.study.computed import computed_in
 from sparring.study.goals import Goal
 from sparring.study.skeleton import Skeleton
+from sparring.study.space.cube import Space
 
 SKELETONS = 3
 """The most whose structures are compared."""
 FEWEST_REPORTS = 6
 """An internal with fewer counts as hidden."""
-FEWEST_ROWS = 10
-MARGIN = 1.0
-"""In standard errors. A network's held-out error must be this far below the direct model's; with
-reported internals, which teach it more from each row to come, at most this far above."""
-CLIP = 3.0
-"""In standard deviations: values and predictions are clipped here before they are compared."""
-VOTERS = 3
-"""The runs of a race that choose the structure for them all."""
-THOROUGH = FitSettings(rows=200, tuning_rows=128, steps=30, growth=0.1)
-HASTY = FitSettings(rows=112, tuning_rows=56, steps=8, growth=0.6)
-"""A network is chosen and tuned again when the rows have grown by these settings' share."""
 
 
-class ModelSelection:
-    """It chooses at some of the sizes at which the model is fitted, so a run resumes exactly."""
+@dataclass(frozen=True, eq=False)
+class KnownGoal:
+    """A goal with a computed objective among its terms, as a function of a network's variables."""
 
-    def __init__(self, problem: Problem, size: int, skeletons: tuple[Skeleton, ...]) -> None:
-        self._problem, self._skeletons = problem, skeletons[:SKELETONS]
-        self._settings = THOROUGH if problem.thorough else HASTY
-        self._due = max(size, 1)
-        self._chosen: dict[int, GraphProcess | None] = {}
+    goal: Goal
+    space: Space
+    equalities: dict[int, Equality]
+    """By the positions of those terms among the outcomes."""
 
-    def due(self, size: int) -> int:
-        """The number of rows at the latest choice, for an archive that has grown to this size."""
-        fit = self._due
-        while (fit := self._problem.fit_settings.next_fit(fit)) <= size:
-            if fit >= self._settings.next_fit(self._due):
-                self._due = fit
-        return self._due
+    @property
+    def parents(self) -> set[str]:
+        """The outcomes that it reads."""
+        names = self.space.study.objective.name, *self.space.study.internals
+        named = (name for each in self.equalities.values() for name in each.computed.outcomes)
+        return {*named, *(names[at] for at in self.goal.weights if at not in self.equalities)}
 
-    def best(
-        self, at: int, rows: Column, shocks: list[Shocks], direct: Callable[[], DirectProcess]
-    ) -> Process:
-        """The model of the goal of that number. It must have been asked for at the `due` size."""
-        rows = _without(shocks, rows)
-        if rows.y.shape[1] == self._due:
-            baseline = direct()
-            self._chosen[at] = chosen = self._chosen_over(baseline, at, rows)
-            return chosen or baseline
-        return chosen.extended(rows[self._due :]) if (chosen := self._chosen[at]) else direct()
-
-    def _chosen_over(self, direct: DirectProcess, at: int, rows: Column) -> GraphProcess | None:
-        structures = structures_of(
-            self._problem, self._skeletons, self._problem.goals.all[at], rows
-        )
-        if not structures or rows.y.isfinite().sum(1).min() < FEWEST_ROWS:
-            return None
-        if direct.added.any():
-            whole = tuple(range(rows.x.shape[2]))
-            structures = [replace(each, groups=(*each.groups, whole)) for each in structures]
-        numbers = choose_rows(rows.x, rows.y, self._settings.rows)
-        rows = Column(
-            take(rows.x, numbers), rows.y.gather(1, numbers), take(rows.outcomes, numbers)
-        )
-        voters = Column(rows.x[:VOTERS], rows.y[:VOTERS], rows.outcomes[:VOTERS])
-        warp = direct.scaling
-
-        def errors(held_out: Tensor) -> Tensor:
-            """On the direct model's scale, where a few huge values cannot decide."""
-            padded = torch.cat([held_out[:VOTERS], rows.y[VOTERS:]])
-            found, seen = (
-                warp.apply(each)[:VOTERS].clamp(-CLIP, CLIP) for each in (padded, rows.y)
-            )
-            return (found.nan_to_num(CLIP) - seen).square()
-
-        reference, passed = errors(direct.gp.leave_one_out()[0].gather(1, numbers)), []
-        for structure in structures:
-            network = FunctionNetwork.fit(structure, voters, self._settings)
-            own = errors(network.held_out(voters.x))
-            if _lead(own, reference) > (-MARGIN if structure.layers else MARGIN):
-                passed.append((float(own.nanmean()), network))
-        if not passed:
-            return None
-        network = min(passed, key=lambda pair: pair[0])[1]
-        if len(rows.y) > VOTERS:
-            network = FunctionNetwork.fit(network.structure, rows, self._settings)
-        return GraphProcess.of(network, warp, rows.x)
+    def __call__(self, variables: Mapping[int, Tensor]) -> Tensor:
+        study, f = self.space.study, sum(map(len, self.space.columns))
+        features = torch.stack([variables[at] for at in range(f)], dim=-1)
+        outcomes = {1 + at - f: each for at, each in variables.items() if at >= f}
+        named = {name: outcomes[at] for at, name in enumerate(study.internals, 1) if at in outcomes}
+        for at, equality in self.equalities.items():
+            outcomes[at] = equality(features, named) * (1 if at else study.objective.sign)
+        return self.goal.of(outcomes)
 
 
-def _without(shocks: list[Shocks], rows: Column) -> Column:
-    """Rows that a shock struck are left out, and its expectation is added to the others."""
-    struck = torch.stack([each.struck for each in shocks])
-    unusable = struck | ~rows.x.isfinite().all(2)
-    y = rows.y + torch.stack([each.expected for each in shocks])
-    outcomes = rows.outcomes.masked_fill(unusable[..., None] | rows.outcomes.isinf(), torch.nan)
-    return Column(
-        rows.x.nan_to_num(0, 0, 0), y.masked_fill(unusable | y.isinf(), torch.nan), outcomes
-    )
-
-
-def _lead(errors: Tensor, reference: Tensor) -> float:
-    """By how many standard errors of one run's mean `runs × n` errors are below the reference."""
-    gains = (reference - errors)[reference.isfinite()]
-    return float(gains.mean() / gains.std() * (len(gains) / len(reference)) ** 0.5)
-
-
-def structures_of(
-    problem: Problem, skeletons: Collection[Skeleton], goal: Goal, rows: Column
-) -> list[Structure]:
+def structures_of(problem: Problem, goal: Goal, rows: Column) -> list[Structure]:
     """Each skeleton with the internals that the rows report, and with all of them hidden."""
+    space, skeletons = problem.space, problem.skeletons[:SKELETONS]
     enough = (rows.outcomes[..., 1:].isfinite().sum(1).amin(0) >= FEWEST_REPORTS).tolist()
     reported = {name for name, is_so in zip(problem.internals, enough, strict=False) if is_so}
-    found = (
-        _structure(problem, each, goal, names) for each in skeletons for names in (reported, ())
-    )
-    shapeless = Structure((sum(problem.space.columns, ()),))
+    names, computed = (space.study.objective.name, *problem.internals), computed_in(space.study)
+    terms = {at: names[at] for at in goal.weights}
+    equalities = {at: Equality(computed[k], space) for at, k in terms.items() if k in computed}
+    if equalities and (known := KnownGoal(goal, space, equalities)).parents <= reported:
+        found = [
+            replace(_structure(problem, each, known.parents, reported), known=known)
+            for each in skeletons
+        ]
+        # A chain's outcomes are means over rounds, and replicas only imitate the formula.
+        is_exact = problem.thorough and not problem.chain
+        return [*dict.fromkeys(replace(each, groups=()) if is_exact else each for each in found)]
+
+    def parents(skeleton: Skeleton) -> set[str]:
+        """A goal of one outcome is that outcome's own node. A sum of several is their child."""
+        own = {name for at, name in terms.items() if at == 0 or len(terms) == 1}
+        return {*terms.values()}.union(*map(skeleton.parents, own)) - own
+
+    found = [
+        _structure(problem, each, parents(each), k) for each in skeletons for k in (reported, ())
+    ]
+    shapeless = Structure((sum(space.columns, ()),))
     return [each for each in dict.fromkeys(found) if each.groups and each != shapeless]
 
 
 def _structure(
-    problem: Problem, skeleton: Skeleton, goal: Goal, reported: Collection[str]
+    problem: Problem, skeleton: Skeleton, parts: set[str], reported: Collection[str]
 ) -> Structure:
-    """A hidden internal gives way to its causes, which are a group if it feeds the goal."""
+    """That of a goal with these parents. A hidden one gives way to its causes, as a group."""
     numbers = dict(zip(problem.space.names, problem.space.columns, strict=True))
     first = sum(map(len, problem.space.columns))
     depths = dict.fromkeys(range(first), 0)
@@ -145,10 +90,6 @@ def _structure(
     def causes(names: Collection[str]) -> tuple[int, ...]:
         return tuple(sorted({at for name in names for at in numbers.get(name, ())}))
 
-    # A goal of one outcome is that outcome's own node. A sum of several is their child.
-    terms = [(skeleton.objective, *problem.internals)[at] for at in goal.weights]
-    own = terms if len(terms) == 1 else [name for name in terms if name == skeleton.objective]
-    parts = {*terms, *(cause for name in own for cause in skeleton.parents(name))} - {*own}
     relevant, hidden = parts.union(*(nx.ancestors(skeleton.graph, name) for name in parts)), set()
     for name in (name for name in skeleton.internals if name in relevant):
         numbers[name] = parents = causes(skeleton.parents(name))

@@ -91,6 +91,12 @@ def bare_constraints(study: Study) -> list[str]:
     return sorted("".join(text.split()) for text in study.constraints)
 
 
+def bare_formulas(study: Study) -> dict[str, str]:
+    """What each computed objective equals."""
+    objectives = study.objectives or [study.objective]
+    return {each.name: "".join(each.equals.split()) for each in objectives if each.equals}
+
+
 def _dump(study: Study, keys: Iterable[str], less: Any = None) -> dict[str, Any]:
     """Defaults are left out, so that a later release's new keys change no digest."""
     return study.model_dump(mode="json", include={*keys}, exclude=less, exclude_defaults=True)

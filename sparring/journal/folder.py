@@ -8,7 +8,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from sparring.errors import InputError
-from sparring.journal.basis import bare_constraints
+from sparring.journal.basis import bare_constraints, bare_formulas
 from sparring.journal.journal import Journal
 from sparring.journal.settings import IDENTITY
 from sparring.study.spec import Study
@@ -66,10 +66,11 @@ def identity(study: Study) -> dict[str, Any]:
     simulator = study.simulator and study.simulator.model_dump(
         mode="json", exclude={"timeout", "cost", "llm"}, exclude_defaults=True
     )
+    formulas = "".join(f", where {k} equals {v}" for k, v in sorted(bare_formulas(study).items()))
     return inputs | {
         "inputs": sorted(study.inputs),
         "constraints": bare_constraints(study),
-        "objective": f"{study.objective.goal} {study.objective.name}",
+        "objective": f"{study.objective.goal} {study.objective.name}{formulas}",
         "simulator": simulator,
     }
 

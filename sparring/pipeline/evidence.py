@@ -59,7 +59,11 @@ class Evidence:
         return fingerprint(
             [asdict(row) for row in self.rows],
             self.rounds,
-            self.study.model_dump(mode="json", include={"description", "objective", "internals"}),
+            self.study.model_dump(
+                mode="json",
+                include={"description", "objective", "internals"},
+                exclude={"objective": {"equals"}},
+            ),
             planner and planner.model,
             *(approximation.model_dump() for approximation in self.study.approximations),
             *([] if goals.is_plain and not self.study.objectives else [repr(goals)]),

@@ -51,7 +51,7 @@ class CommandSimulator(RoundByRound):
         elif ended.status:
             outcome = failed(f"the command {how_it_ended(ended.status)}")
         else:
-            outcome = _read(ended.stdout, self.study)
+            outcome = _read(ended.stdout, opening, self.study)
         if outcome.error and (tail := ended.stderr.strip()[-MAX_ERROR // 2 :]):
             return failed(f"{outcome.error}\nIts standard error ended with:\n{tail}")
         return outcome
@@ -89,7 +89,7 @@ def how_it_ended(status: int) -> str:
     return f"exited with status {status}"
 
 
-def _read(stdout: str, study: Study) -> Round:
+def _read(stdout: str, opening: Opening, study: Study) -> Round:
     """The result on the last line that is not blank. A progress bar's return starts a line too."""
     line = stdout.rstrip().replace("\r", "\n").rpartition("\n")[2].removeprefix("\ufeff")
     if len(line) > MAX_OUTPUT:
@@ -99,7 +99,7 @@ def _read(stdout: str, study: Study) -> Round:
             output = parse(line)
         except (ValueError, RecursionError):
             continue
-        return checked(output, study)
+        return checked(output, opening.design, study)
     return failed(
         f"the command's last line is {reprlib.repr(line)}; it must be a number or a JSON object"
     )

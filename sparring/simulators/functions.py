@@ -43,7 +43,7 @@ class FunctionSimulator(RoundByRound):
         last, named = ((), {self._keyword: seed}) if self._keyword else ((seed,), {})
         try:
             output = self.function(*before, dict(opening.design), *last, **named)
-            return checked(awaited(output, self.stop), self.study)
+            return checked(awaited(output, self.stop), opening.design, self.study)
         except Interrupted:
             raise
         except (Exception, SystemExit) as error:

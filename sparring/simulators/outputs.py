@@ -4,7 +4,7 @@ import json
 import math
 import reprlib
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from numbers import Real
@@ -15,14 +15,17 @@ from typing import Any
 from pydantic import BaseModel
 
 from sparring.simulators.protocol import Round, State
+from sparring.study.computed import completed, computed_in, overruled
 from sparring.study.limits import MAX_OUTPUT
-from sparring.study.spec import Study
+from sparring.study.spec import Design, Study
 
 MAX_ERROR = 4_000
 """Characters that are kept of a failure's message."""
+GIVEN = " (as given)"
+"""After a computed objective's name, it is the key of another value that a result held."""
 
 
-def checked(output: object, study: Study) -> Round:
+def checked(output: object, design: Mapping[str, Any], study: Study) -> Round:
     """The round that `output` stands for: a failed one if it is not what the study promised.
 
     A chain's state is returned as it would be read back from the journal, so that a resumed run
@@ -30,7 +33,7 @@ def checked(output: object, study: Study) -> Round:
     """
     try:
         output = unpacked(output, study)
-        return Round(_next_state(output, study) if study.chain else _result(output, study))
+        return Round((_next_state if study.chain else _result)(output, {**design}, study))
     except ValueError as fault:
         return failed(str(fault))
 
@@ -41,7 +44,8 @@ def unpacked(output: Any, study: Study) -> object:
     A chain's state comes back to `step` as a dict, so a record with attributes is no state.
     """
     if (row := _row(output)) is not None:
-        lone_number = len(row) == 1 and study.objective.name not in row and not study.chain
+        names = study.objective.name, *(study.internals if study.objective.equals else ())
+        lone_number = len(row) == 1 and row.keys().isdisjoint(names) and not study.chain
         return next(iter(row.values())) if lone_number else row
     if study.chain or isinstance(output, type | Mapping):
         return output
@@ -101,30 +105,50 @@ def _number(value: Any, name: str) -> float:
         return math.inf
 
 
-def _result(output: object, study: Study) -> State:
+def disagreements(rounds: Iterable[Round], study: Study) -> list[str]:
+    """A warning for each computed objective that some of the rounds gave another value of."""
+    states = [paid.state for paid in rounds if paid.state]
+    return [
+        f"{name} was given as {others[-1][name + GIVEN]:g} where its `equals` gives "
+        f"{others[-1][name]:g}. They differ in {len(others)} of {len(states)} results, and the "
+        "formula's values are used. If it is the formula that is wrong, correct or remove it."
+        for name in computed_in(study)
+        if (others := [state for state in states if name + GIVEN in state])
+    ]
+
+
+def _result(output: object, design: Design, study: Study) -> State:
     """The objective, and the internals that have a value."""
     objective = study.objective.name
-    values = output if isinstance(output, Mapping) else {objective: output}
-    if objective not in values:
+    values, given = output if isinstance(output, Mapping) else {objective: output}, {}
+    if study.objective.equals is None and objective not in values:
         raise ValueError(
             f"the result holds no {objective!r}; its keys are {reprlib.repr(list(values))}"
         )
-    result = {objective: finite(values[objective], f"the objective {objective!r}")}
+    if study.objective.equals is None or objective in values:
+        given[objective] = finite(values[objective], f"the objective {objective!r}")
     for name in study.internals:
         if values.get(name) is not None:
             number = _number(values[name], f"the internal {name!r}")
             if math.isfinite(number):
-                result[name] = number
-    return result
+                given[name] = number
+    result, faults = completed(given, design, study)
+    if objective in faults:
+        raise ValueError(faults[objective])
+    return result | {name + GIVEN: given[name] for name in overruled(given, result)}
 
 
-def _next_state(output: object, study: Study) -> State:
+def _next_state(output: object, design: Design, study: Study) -> State:
+    """A step often passes on the last round's values, so computed ones are replaced in silence."""
     if not isinstance(output, Mapping):
         raise ValueError(
             f"the step returned {reprlib.repr(output)}; it must return the next state, "
             f"a dict that holds {study.objective.name!r}"
         )
-    _result(output, study)  # First, so that a NaN objective is called by its name.
+    computed = computed_in(study)
+    output = {name: value for name, value in output.items() if name not in computed}
+    result = _result(output, design, study)  # First, so that a NaN objective is called by its name.
+    output |= {name: result[name] for name in computed if name in result}
     try:
         text = json.dumps(_plain(output), allow_nan=False)
     except (TypeError, ValueError, RecursionError) as fault:
@@ -134,7 +158,7 @@ def _next_state(output: object, study: Study) -> State:
             f"the state takes {len(text):,} characters as JSON; the limit is {MAX_OUTPUT:,}"
         )
     state = json.loads(text)
-    _result(state, study)  # An array of one number was a number above, but is a list now.
+    _result(state, design, study)  # An array of one number was a number above, but is a list now.
     return state
 
 

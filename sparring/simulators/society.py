@@ -35,8 +35,8 @@ class Environment:
         ]
         return play_abreast(plays, [each.state for each in openings], self.accept)
 
-    def accept(self, state: State) -> State:
-        result = checked(state, self.study)
+    def accept(self, state: State, design: Mapping[str, Any]) -> State:
+        result = checked(state, design, self.study)
         if result.state is None:
             raise RoundFailed(result.error)
         return result.state

@@ -82,9 +82,13 @@ def parse_equations(approximation: Approximation, study: Study) -> Program:
     return Program(tuple(parser.steps), parser.defined)
 
 
-def parse_expression(text: str, variables: Collection[str]) -> Program:
-    """A formula of some variables, which its steps call constants. Raises a ValueError."""
-    parser = _Parser(variables, {}, (), ())
+def parse_expression(
+    text: str, variables: Collection[str], inputs: Mapping[str, Range | Choice] | None = None
+) -> Program:
+    """A formula of inputs and of variables, which its steps call constants. Raises a ValueError."""
+    if sides := _sides(text):
+        raise ValueError(f"only a right-hand side belongs here. Remove {shown(sides[0] + ' =')}.")
+    parser = _Parser(variables, inputs or {}, (), ())
     parser.define(f"`the formula` = {text}")
     return Program(tuple(parser.steps), parser.defined)
 
@@ -178,7 +182,8 @@ class _Parser:
         if name in self._internals:
             raise ValueError(f"{shown(name)} is an outcome. Give it an equation above this one.")
         known = [*self._inputs, *self._constants, *self.defined]
-        kinds = "an input, a constant or an earlier equation" if self._inputs else "a variable"
+        kinds = "an input or a declared internal" if self._inputs else "a variable"
+        kinds = "an input, a constant or an earlier equation" if self._targets else kinds
         problem = f"{shown(name)} is not {kinds}."
         raise ValueError(f"{problem} {suggestion(name, known)}")
 

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,11 @@ from pydantic import ValidationError
 
 from sparring.errors import InputError
 from sparring.study.checks import check_study
+from sparring.study.computed import Computed
 from sparring.study.limits import MAX_OBJECTIVES, MAX_STUDY_BYTES
 from sparring.study.refusals import explain
 from sparring.study.source import Source
-from sparring.study.spec import Internal, Study
+from sparring.study.spec import Internal, Objective, Study
 from sparring.study.text import decoded, read_bytes
 from sparring.study.wording import shown
 
@@ -48,17 +49,43 @@ def validated(data: Mapping[str, Any], source: Source) -> Study:
     except ValidationError as error:
         raise source.error(*explain(error, in_file=source.path is not None)) from None
     if study.objectives:
-        study = _with_objectives(study)
-    check_study(study)
+        _check_objectives(study)
+    study = _with_objectives(study, study.objectives or [study.objective])
+    check_study(study := _with_objectives(study, _with_causes(study)))
     return study
 
 
-def _with_objectives(study: Study) -> Study:
+def _with_objectives(study: Study, objectives: Sequence[Objective]) -> Study:
     """All that reads, stores or shows results then treats the further objectives as internals."""
-    first, *others = study.objectives
+    first, *others = objectives
+    further = {o.name: Internal(description=o.description, depends_on=o.depends_on) for o in others}
+    listed = {"objectives": tuple(objectives), "internals": further | study.internals | further}
+    return study.model_copy(update={"objective": first} | (listed if others else {}))
+
+
+def _with_causes(study: Study) -> list[Objective]:
+    """The objectives. One that is computed depends on all that its formula names."""
+    objectives: list[Objective] = [*study.objectives] or [study.objective]
+    for index, each in enumerate(objectives):
+        if each.equals is not None:
+            try:
+                formula = Computed.of(each, study)
+            except ValueError as error:
+                table = ("objectives", index) if study.objectives else ("objective",)
+                raise study.error((*table, "equals"), f"in {shown(each.equals)}, {error}") from None
+            # No edge leaves the first objective, so its child is left with the default edges.
+            if study.objective.name not in formula.outcomes:
+                causes = dict.fromkeys(
+                    (*(each.depends_on or ()), *formula.inputs, *formula.outcomes)
+                )
+                objectives[index] = each.model_copy(update={"depends_on": tuple(causes)})
+    return objectives
+
+
+def _check_objectives(study: Study) -> None:
     if "objective" in study.model_fields_set:
         raise study.error(("objective",), "there is a list of objectives too. Keep one of the two.")
-    if not 1 <= len(others) < MAX_OBJECTIVES:
+    if not 2 <= len(study.objectives) <= MAX_OBJECTIVES:
         problem = f"this takes 2 to {MAX_OBJECTIVES} objectives. Give one alone as `[objective]`."
         raise study.error(("objectives",), problem)
     names = [*study.inputs, *study.internals]
@@ -67,8 +94,6 @@ def _with_objectives(study: Study) -> Study:
             problem = f"{shown(each.name)} is already a name in the study. Rename one."
             raise study.error(("objectives", index, "name"), problem)
         names.append(each.name)
-    further = {o.name: Internal(description=o.description, depends_on=o.depends_on) for o in others}
-    return study.model_copy(update={"objective": first, "internals": further | study.internals})
 
 
 def _syntax_error(path: Path, text: str, message: str) -> InputError:

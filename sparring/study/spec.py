@@ -57,6 +57,7 @@ class Objective(Table):
     goal: Literal["minimize", "maximize"] = "minimize"
     description: StrictStr = ""
     depends_on: tuple[Name, ...] | None = None
+    equals: StrictStr | None = None
 
     @property
     def sign(self) -> int:

@@ -13,7 +13,7 @@ from sparring.journal.journal import Journal
 from sparring.journal.settings import SHOWN
 from sparring.journal.streaks import Streak
 from sparring.pipeline.events import Note
-from sparring.simulators.outputs import checked, failed, unpacked
+from sparring.simulators.outputs import checked, disagreements, failed, unpacked
 from sparring.simulators.protocol import Round
 from sparring.study.designs import as_it_was_run
 from sparring.study.spec import Design, Study
@@ -89,9 +89,11 @@ def tell(
             )
             remedy = f"Pending: {listed(waiting)}." if waiting else "Nothing is pending."
             raise InputError(f"ID {shown(trial)} {fault}. {remedy}")
-        outcome = _round(unpacked(value, job.study), job.study)
         entry = waiting[trial]
         design = as_it_was_run(entry.design, design or {}, job.study)
+        outcome = _round(unpacked(value, job.study), design, job.study)
+        for warning in disagreements([outcome], job.study):
+            job.listen(Note(warning, warning=True))
         last = len(waiting) == 1 and len(entries) == job.study.budget
         if not (last and (outcome.state or journal.has_success())):
             _record(job, journal, entries, entry, design, outcome)
@@ -118,7 +120,7 @@ def _record(
     )
 
 
-def _round(value: object, study: Study) -> Round:
+def _round(value: object, design: Design, study: Study) -> Round:
     """A failure has to be told as one. A mere slip is refused, and the design stays pending."""
     names = [study.objective.name, *study.internals]
     objective = value
@@ -129,6 +131,6 @@ def _round(value: object, study: Study) -> Round:
         objective = value.get(study.objective.name, value)
     if objective is None or (isinstance(objective, float) and not math.isfinite(objective)):
         return failed("told as failed")
-    if (outcome := checked(value, study)).error:
+    if (outcome := checked(value, design, study)).error:
         raise InputError(f"Nothing was recorded: {outcome.error}.")
     return outcome

@@ -4,7 +4,15 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import count
 
-from sparring.journal.basis import Basis, changes, descriptions, digests, fingerprint, worded
+from sparring.journal.basis import (
+    Basis,
+    bare_formulas,
+    changes,
+    descriptions,
+    digests,
+    fingerprint,
+    worded,
+)
 from sparring.journal.code import CODE, CODE_FACT, PYTHON, code_basis, values_basis
 from sparring.journal.folder import AGENTS, JOURNAL, RULES, SEED
 from sparring.journal.journal import Journal
@@ -71,7 +79,8 @@ def _of_study(study: Study, bound: dict[str, object]) -> Basis:
     """A plain simulator's journal keeps only the outcomes that the study names."""
     outcomes = [study.objective.name, *(() if study.chain else study.internals)]
     facts = {"simulator": [bound.get("simulator"), bound.get("rounds")], "seed": bound.get(SEED)}
-    return digests(facts | {f"outcome {name}": True for name in outcomes})
+    formulas = bare_formulas(study)
+    return digests(facts | {f"outcome {name}": formulas.get(name, True) for name in outcomes})
 
 
 def _inherited(journal: Journal, driver: Driver, now: Basis) -> Basis:

@@ -18,6 +18,7 @@ from sparring.pipeline.spending.evaluator import (
 )
 from sparring.pipeline.spending.forecast import REFUSED
 from sparring.seeds import derive
+from sparring.simulators.outputs import disagreements
 from sparring.simulators.steady_state import independent_mean, steady_mean, warm_up
 from sparring.study.spec import Design, Study
 from sparring.verbs.job import Job
@@ -137,6 +138,8 @@ def _replicate(
         if errors := [paid.error for entry in entries for paid in entry.rounds if paid.error]:
             text = f"{len(errors)} calls failed. The last error:\n{errors[-1]}"
             job.listen(Note(f"At {assignments(design)}: {text}", warning=True))
+        for warning in disagreements((paid for entry in entries for paid in entry.rounds), study):
+            job.listen(Note(warning, warning=True))
         if study.gated:
             _warn_of_refusals(own, design, entries)
         society = own.system.society

@@ -75,7 +75,7 @@ OF_A_MODEL = {
     },
 }
 OF_AN_OUTCOME = {"description": ["What it is"], "depends_on": [["x", "kind"]]}
-OF_AN_OBJECTIVE = OF_AN_OUTCOME | {"name": ["waste"], "goal": ["maximize"]}
+OF_AN_OBJECTIVE = OF_AN_OUTCOME | {"name": ["waste"], "goal": ["maximize"], "equals": ["2 * load"]}
 EDITS = {
     "": {
         **{"name": ["renamed"], "description": ["A shop."], "budget": [5, 9], "tolerance": [1]},

@@ -20,7 +20,7 @@ CHAIN = study_of(step="model.py:step")
 )
 def test_any_kind_of_number_becomes_a_float(two):
     for output in (two, {"cost": two}):
-        state = checked(output, PLAIN).state
+        state = checked(output, {}, PLAIN).state
         assert state == {"cost": 2}
         assert type(state["cost"]) is float
 
@@ -41,25 +41,25 @@ def test_any_kind_of_number_becomes_a_float(two):
     ids=lambda value: str(value)[:20],
 )
 def test_anything_else_is_a_failure_that_says_why(output, reason):
-    outcome = checked(output, PLAIN)
+    outcome = checked(output, {}, PLAIN)
     assert outcome.state is None
     assert reason in outcome.error
 
 
 def test_only_the_names_of_the_study_are_kept():
     output = {"cost": 1, "part": np.float64(2), "log": object()}
-    assert checked(output, PLAIN).state == {"cost": 1, "part": 2}
+    assert checked(output, {}, PLAIN).state == {"cost": 1, "part": 2}
 
 
 @pytest.mark.parametrize("nothing", [None, math.nan, math.inf])
 def test_an_internal_without_a_value_does_not_waste_the_evaluation(nothing):
-    assert checked({"cost": 1, "part": nothing}, PLAIN).state == {"cost": 1}
+    assert checked({"cost": 1, "part": nothing}, {}, PLAIN).state == {"cost": 1}
 
 
 def test_a_state_is_what_json_gives_back():
     output = {"cost": np.float32(0.5), "pair": (1, torch.ones(2)), "by": {np.int64(3): np.True_}}
     expected = {"cost": 0.5, "pair": [1, [1.0, 1.0]], "by": {"3": True}}
-    assert repr(checked(output, CHAIN).state) == repr(expected)
+    assert repr(checked(output, {}, CHAIN).state) == repr(expected)
 
 
 @pytest.mark.parametrize(
@@ -74,13 +74,13 @@ def test_a_state_is_what_json_gives_back():
     ],
 )
 def test_a_state_that_cannot_be_journalled_is_a_failure(output, reason):
-    assert reason in checked(output, CHAIN).error
+    assert reason in checked(output, {}, CHAIN).error
 
 
 def test_a_state_that_holds_itself_is_a_failure():
     state = {"cost": 1}
     state["previous"] = state
-    assert "cannot be written as JSON" in checked(state, CHAIN).error
+    assert "cannot be written as JSON" in checked(state, {}, CHAIN).error
 
 
 def test_a_message_keeps_both_ends_and_can_be_stored():

@@ -209,7 +209,7 @@ class FunctionNetwork:
         layers = zip(self.structure.layers, self.nodes, found.levels, noises, strict=True)
         for layer, node, levels, noise in layers:
             variables |= _by_number(layer, node.values(levels[..., None] + noise[:, None, None]))
-        return self.total(variables).nanmean(3)
+        return self.total(variables).nanmean(3) + torch.zeros_like(found.features[0])
 
     def _remainder(self, seen: ForwardPass, y: Tensor) -> tuple[Tensor, Tensor]:
         """The features and the values that the rest learns from."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sparring.models.gp.scaling import Scaling
 from sparring.models.graph.network import FunctionNetwork, Sensitivity
+from sparring.models.graph.node import FURTHEST
 from sparring.models.observations import Column
 from sparring.models.process import Moments, Process
 
@@ -31,11 +32,10 @@ class GraphProcess(Process):
     def of(cls, network: FunctionNetwork, warp: Scaling, x: Tensor) -> Self:
         """The noise is the median of what the nodes pass on at the features `runs × n × f`."""
         process = cls(network, warp, x[:, :1, 0])
-        parts = process._linearised(x)[1]
-        noise = _summed(
-            x, [p.slope.square() * p.node.posterior.kernel.noise[:, None] for p in parts]
-        )
-        return replace(process, spread=noise.median(1, keepdim=True).values + LEAST_VARIANCE)
+        mean, parts = process._linearised(x)
+        noises = [p.slope.square() * p.node.posterior.kernel.noise[:, None] for p in parts]
+        noise = _summed(torch.full_like(mean, LEAST_VARIANCE), noises)
+        return replace(process, spread=noise.median(1, keepdim=True).values)
 
     @property
     def scaling(self) -> Scaling:
@@ -50,7 +50,7 @@ class GraphProcess(Process):
         return torch.ones_like(self.noise, dtype=torch.bool)
 
     def mean(self, x: Tensor) -> Tensor:
-        return self.warp.apply(self.network.mean(x)).to(x)
+        return self._levels(self.network.mean(x)).to(x)
 
     def expected(self, levels: Tensor) -> Tensor:
         """The network has averaged over the noise already."""
@@ -59,7 +59,7 @@ class GraphProcess(Process):
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, parts = self._linearised(x)
         variances = [p.slope.square() * p.node.posterior.predict(p.causes)[1] for p in parts]
-        return mean, _summed(x, variances) + LEAST_VARIANCE
+        return mean, _summed(torch.full_like(mean, LEAST_VARIANCE), variances)
 
     def against(self, points: Tensor) -> Moments:
         fixed = [(p.slope, p.node.posterior.against(p.causes)) for p in self._linearised(points)[1]]
@@ -70,7 +70,11 @@ class GraphProcess(Process):
                 _, variance, covariance = own(part.causes)
                 variances.append(part.slope.square() * variance)
                 covariances.append(part.slope[..., None] * covariance * slope[:, None])
-            return mean, _summed(x, variances) + LEAST_VARIANCE, _summed(x, covariances)
+            least, none = (
+                torch.full_like(mean, LEAST_VARIANCE),
+                x.new_zeros(*mean.shape, points.shape[1]),
+            )
+            return mean, _summed(least, variances), _summed(none, covariances)
 
         return moments
 
@@ -87,17 +91,21 @@ class GraphProcess(Process):
     def believing(self, x: Tensor, where: Tensor) -> Self:
         return replace(self, network=self.network.believing(x, where))
 
+    def _levels(self, values: Tensor) -> Tensor:
+        """Where a known function has no value, a run would fail, so it counts as very high."""
+        return self.warp.apply(values).nan_to_num(FURTHEST)
+
     def _linearised(self, x: Tensor) -> tuple[Tensor, list[Sensitivity]]:
         """As the network's, in levels."""
         mean, parts = self.network.linearised(x)
-        levels = self.warp.apply(mean)
+        levels = self._levels(mean)
         slope = self.warp.restore(levels, torch.ones_like(levels))[1].rsqrt()
         for at, part in enumerate(parts):
             own = slope.repeat_interleave(len(part.slope) // len(x), dim=0)
-            parts[at] = replace(part, slope=(own * part.slope).to(x))
+            parts[at] = replace(part, slope=(own * part.slope).nan_to_num(0, 0, 0).to(x))
         return levels.to(x), parts
 
 
-def _summed(x: Tensor, parts: list[Tensor]) -> Tensor:
-    """`runs × …`: the sum over all nodes, of batches `runs · nodes × …`."""
-    return torch.cat([part.unflatten(0, (len(x), -1)) for part in parts], dim=1).sum(1)
+def _summed(zero: Tensor, parts: list[Tensor]) -> Tensor:
+    """`runs × …` plus the sum over all nodes, of batches `runs · nodes × …`."""
+    return sum((part.unflatten(0, (len(zero), -1)).sum(1) for part in parts), zero)

@@ -21,6 +21,7 @@ from sparring.journal.records import AnswerRecord, FrontPoint, OutcomeRecord
 from sparring.models.choice import LIKELY, SURE
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.knowing import assessed
+from sparring.simulators.outputs import disagreements
 from sparring.study.best import history_best
 from sparring.study.goals import decisive_internals
 from sparring.study.space.constraints import limits_of
@@ -183,6 +184,9 @@ def _doubts(study: Study, decision: Decision, unchecked: bool) -> Iterator[str]:
 def _notes(run: RealRun, found: Conclusion) -> Iterator[str]:
     """What the estimate alone would hide."""
     objective = run.evidence.study.objective
+    yield from disagreements(
+        (paid for each in run.entries for paid in each.rounds), run.evidence.study
+    )
     if stop := run.plan.stop:
         yield (
             f"The run stopped early: the rest of its budget of {stop.budget} was expected to "

@@ -1,12 +1,13 @@
-"""An approximation as a function of batches of designs and constants."""
+"""A study's formulas as functions of batches of designs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 
+from sparring.study.computed import Computed
 from sparring.study.equations import Step, parse_equations
 from sparring.study.inputs import Choice
 from sparring.study.space.axes import Axes
@@ -51,6 +52,56 @@ def evaluate(
     return [values[at] for at in outputs]
 
 
+class Leaves:
+    """The values of the steps that are numbers or read an input, at a batch of designs."""
+
+    def __init__(self, space: Space) -> None:
+        self._study, self._device = space.study, space.device
+        self._columns = dict(zip(space.names, space.columns, strict=True))
+        self._axes = Axes(space.study.searched.values(), space.device)
+
+    def at(self, features: Tensor, constants: Mapping[str, Tensor]) -> Callable[[Step], Tensor]:
+        """`…` in float64, from features `… × f` and constants that broadcast with them."""
+        features, firsts = features.double(), [columns[0] for columns in self._columns.values()]
+        settings = self._axes.offsets(features[..., firsts]) + self._axes.low
+        inputs = dict(zip(self._columns, settings.movedim(-1, 0).contiguous(), strict=True))
+        return lambda step: (
+            constants[step.name] if step.kind == "constant" else self._leaf(step, features, inputs)
+        )
+
+    def _leaf(self, step: Step, features: Tensor, inputs: dict[str, Tensor]) -> Tensor:
+        if step.kind == "number":
+            return self._tensor(step.value)
+        entry = self._study.inputs[step.name]
+        if entry.is_constant:
+            return self._tensor(1 if step.kind == "is" else entry.constant)
+        if not isinstance(entry, Choice):
+            return entry.low + entry.step * inputs[step.name] if entry.step else inputs[step.name]
+        chosen = features[..., self._columns[step.name]]
+        if entry.ordered:
+            places = self._tensor(range(len(entry.choices)))
+            chosen = (inputs[step.name].round()[..., None] == places).double()
+        if step.kind == "is":
+            return chosen[..., int(step.value)]
+        return chosen @ self._tensor(entry.choices)
+
+    def _tensor(self, values: object) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self._device)
+
+
+class Equality:
+    """An objective's `equals`, as a function of tensors."""
+
+    def __init__(self, computed: Computed, space: Space) -> None:
+        self.computed, self._leaves = computed, Leaves(space)
+
+    def __call__(self, features: Tensor, outcomes: Mapping[str, Tensor]) -> Tensor:
+        """The objective at `… × f`, given the outcomes by name; NaN where it has no value."""
+        program, leaf = self.computed.program, self._leaves.at(features, outcomes)
+        [value] = evaluate(program.steps, [*program.defined.values()], leaf)
+        return value.nan_to_num(torch.nan, torch.nan, torch.nan)
+
+
 class Formula:
     """Like a design, its constants lie on a unit cube. It computes in float64."""
 
@@ -66,13 +117,13 @@ class Formula:
         """The positions of its outputs among the outcomes, of which the loss is the first."""
         self.used = {step.name for step in program.steps if step.kind == "constant"}
         """The constants that some equation names."""
-        self._study, self._device, self._steps = study, space.device, program.steps
+        self._study, self._leaves, self._steps = study, Leaves(space), program.steps
         self._outputs = [program.defined[name] for name in (study.objective.name, *self.internals)]
-        self._features = dict(zip(space.names, space.columns, strict=True))
-        self._axes = Axes(study.searched.values(), space.device)
 
         bounds = [(c.guess, c.low, c.high) for c in approximation.constants.values()]
-        guess, low, high = self._tensor(bounds).view(-1, 3).T
+        guess, low, high = (
+            torch.tensor(bounds, dtype=torch.float64, device=space.device).view(-1, 3).T
+        )
         self._log = (low > 0) & (high >= WIDE * low)
         guess, self._low, high = (each.log().where(self._log, each) for each in (guess, low, high))
         self._span = high - self._low
@@ -89,38 +140,10 @@ class Formula:
 
         Each run has its own designs, `runs × m × f`, and its own constants, `runs × p × k`.
         """
-        features = features[:, None].double()
-        firsts = [columns[0] for columns in self._features.values()]
-        settings = self._axes.offsets(features[..., firsts]) + self._axes.low
-        inputs = dict(zip(self._features, settings.movedim(-1, 0).contiguous(), strict=True))
         names, columns = self.approximation.constants, self.constants(places)[:, :, None].unbind(-1)
-        constants = dict(zip(names, columns, strict=True))
-
-        def leaf(step: Step) -> Tensor:
-            is_constant = step.kind == "constant"
-            return constants[step.name] if is_constant else self._leaf(step, features, inputs)
-
+        leaf = self._leaves.at(features[:, None], dict(zip(names, columns, strict=True)))
         values = evaluate(self._steps, self._outputs, leaf)
-        shape = len(features), places.shape[1], features.shape[2]
+        shape = len(features), places.shape[1], features.shape[1]
         outputs = torch.stack([value.expand(shape) for value in values])
         outputs[0] *= self._study.objective.sign
         return outputs.nan_to_num(torch.nan, torch.nan, torch.nan)
-
-    def _leaf(self, step: Step, features: Tensor, inputs: dict[str, Tensor]) -> Tensor:
-        if step.kind == "number":
-            return self._tensor(step.value)
-        entry = self._study.inputs[step.name]
-        if entry.is_constant:
-            return self._tensor(1 if step.kind == "is" else entry.constant)
-        if not isinstance(entry, Choice):
-            return entry.low + entry.step * inputs[step.name] if entry.step else inputs[step.name]
-        chosen = features[..., self._features[step.name]]
-        if entry.ordered:
-            places = self._tensor(range(len(entry.choices)))
-            chosen = (inputs[step.name].round()[..., None] == places).double()
-        if step.kind == "is":
-            return chosen[..., int(step.value)]
-        return chosen @ self._tensor(entry.choices)
-
-    def _tensor(self, values: object) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self._device)

@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import accumulate, islice
 
 from sparring.errors import InputError
+from sparring.study.computed import computed_in
 from sparring.study.goals import decisive_internals
 from sparring.study.history.columns import Columns
 from sparring.study.history.notes import Notes
@@ -44,9 +45,15 @@ class Header:
 
 
 def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, Sheet]:
-    """The first row that names every input and an objective, and the rows below it."""
+    """The first row that names every input and an objective, and the rows below it.
+
+    The outcomes that an objective is computed from will do in its place.
+    """
     objectives = [each.name for each in study.objectives or [study.objective]]
-    required = [*study.searched, *objectives]
+    sources = {name: formula.outcomes for name, formula in computed_in(study).items()}
+    results = (each for name in objectives for each in sources.get(name) or [name])
+    required = [*study.searched, *dict.fromkeys(results)]
+    enough = [{*study.searched, *each} for each in (*zip(objectives), *sources.values()) if each]
     sheets, near, faults = origin.sheets(notes), [], []
     for name, sheet in sheets:
         above: list[Header] = []
@@ -55,8 +62,7 @@ def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, She
                 if above and "params" in above[-1].cells and len(cells) == len(above[-1].cells):
                     cells = _joined(above.pop().cells, cells)
                 header = Header(row, cells, Columns([unescaped(str(c)) for c in cells], study))
-                named = header.columns.keys()
-                if study.searched.keys() <= named and not named.isdisjoint(objectives):
+                if any(names <= header.columns.keys() for names in enough):
                     break
                 above.append(header)
                 near.append(header)
@@ -125,7 +131,7 @@ def _tell_of_columns(header: Header, study: Study, notes: Notes) -> None:
             assumed = f"every run is taken to have had {shown(entry.constant)}"
             notes.on_file(f"no column is named {shown(name)}, so {assumed}")
     wanted = study.objective.name, *(study.internals if unread else decisive_internals(study))
-    if missing := [name for name in wanted if name not in header.columns]:
+    if missing := [name for name in wanted if name not in {*header.columns, *computed_in(study)}]:
         remark = f"no column is named {listed(missing)}, so these runs say nothing of that"
         notes.on_file(". ".join(filter(None, [remark, _renaming(header, missing[0], study)])))
 

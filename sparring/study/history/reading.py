@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sparring.errors import InputError
+from sparring.study.computed import completed, overruled
 from sparring.study.frames import Frame
 from sparring.study.goals import decisive_internals
 from sparring.study.history.cells import Unusable, is_broken, result, setting
@@ -42,14 +43,17 @@ def read_history(study: Study) -> tuple[list[Row], list[str]]:
     notation = _notation(table, study)
     table = one_row_a_run(table, study, notes)
     _tell_of_copies(table, notes)
-    reader, rows = _Reader(table, study, notation, statuses(table, notes)), []
+    reader, rows = _Reader(table, study, notation, failed := statuses(table, notes)), []
     for number in table.records:
         try:
             row = reader.row(number)
         except Unusable as reason:
             notes.on_row(number, f"left out, as {reason}")
             continue
+        row, differing = _with_computed(row, study) if number not in failed else (row, [])
         rows.append(row)
+        for name in differing:
+            notes.on_row(number, f"{shown(name)} differs from its `equals`, whose value is used")
         for remark in reader.remarks(number, row):
             notes.on_row(number, remark)
         if len(rows) > MAX_HISTORY_ROWS:
@@ -60,6 +64,20 @@ def read_history(study: Study) -> tuple[list[Row], list[str]]:
     for cell, value in notation.guesses.values():
         notes.on_file(f"{shown(cell)} is taken as {value:g}, and so on for numbers like it")
     return rows, notes.lines()
+
+
+def _with_computed(row: Row, study: Study) -> tuple[Row, list[str]]:
+    """The row with its computed objectives, and those of them that it gave another value of.
+
+    A chain's row holds means over rounds, of which a formula's value is not the formula's mean.
+    """
+    name = study.objective.name
+    given = row.internals | ({} if row.value is None else {name: row.value})
+    values = (completed(given, row.design, study)[0] if given else {}) | (
+        given if study.chain else {}
+    )
+    differing = overruled(given, values)
+    return Row(row.design, values.pop(name, None), values), differing
 
 
 def _tell_of_copies(table: Table, notes: Notes) -> None:
