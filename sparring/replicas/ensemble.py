@@ -1,7 +1,7 @@
 """The fitted ensemble: its held-out accuracy, and the family of replicas that it spans."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,19 @@ from torch.nn.functional import normalize
 
 from sparring.errors import InputError
 from sparring.replicas import storage
-from sparring.replicas.approximations.members import Member
+from sparring.replicas.approximations.calibration import Calibration, ErrorScale
+from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.dynamics import Dynamics
 from sparring.replicas.em.network import DenseLayer, MixtureNetwork
 from sparring.replicas.em.scales import Scale
-from sparring.replicas.noise import Noise
-from sparring.replicas.outcomes import OutcomeModel
+from sparring.replicas.em.table import centred
 from sparring.replicas.replica import Model, Readout, Replica
-from sparring.replicas.roughness import Roughness
+from sparring.replicas.responses import LOSS, Response
 from sparring.replicas.strikes import Strikes
 from sparring.seeds import derive
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
+from sparring.study.spec import Approximation
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Ensemble:
     """The predicted and the observed losses of the rows that were used."""
     noise: float
     """The typical standard deviation of one evaluation or round, in the user's scale."""
-    formulas: Sequence[Member] = ()
+    formulas: Sequence[Calibration] = ()
 
     @property
     def has_state(self) -> bool:
@@ -54,7 +55,7 @@ class Ensemble:
 
         It is the most over the members, the designs in the data and the numbers in the state.
         """
-        model, designs = self.model, self.model.roughness.features.unique(dim=0)
+        model, designs = self.model, self.model.loss.roughness.features.unique(dim=0)
         if model.dynamics is None:
             return 0.0
         weights = torch.eye(len(self.weights)).to(designs).repeat_interleave(len(designs), 0)
@@ -64,23 +65,35 @@ class Ensemble:
 
     def mix(self, weights: Tensor, seeds: Sequence[int]) -> Replica:
         """One replica for each row of `weights[runs, K]`, which depends on that and its seed."""
-        fields = self.model.roughness.fields(seeds)
         own, shares = weights.to(self.weights).tensor_split([len(self.skeletons)], dim=1)
         if self.formulas:
             own = normalize(own + 1e-9, p=1)
-        formulas = [member.drawn(seeds) for member in self.formulas]
-        others = [
-            each.roughness.fields([derive(seed, "outcome", each.column) for seed in seeds])
-            for each in self.model.outcomes
+        model = replace(self.model, loss=replace(self.model.loss, shares=shares))
+        fields = {model.loss.name: model.loss.roughness.fields(seeds)} | {
+            each.name: each.roughness.fields([derive(s, "outcome", each.column) for s in seeds])
+            for each in model.outcomes
+        }
+        return Replica(self.space, model, own, [fit.drawn(seeds) for fit in self.formulas], fields)
+
+    def mean(self, features: Tensor, responses: Sequence[Response]) -> list[Tensor]:
+        """Each one's values `runs × m` at `runs × m × f`, with no roughness and no state."""
+        weights = normalize(self.weights[None, : len(self.skeletons)] + 1e-9, p=1)
+        flat = features.flatten(0, 1)
+        levels = self.model.network(centred(flat.to(weights)), weights)[None]
+        blends = (
+            each.blended(levels[..., each.column], flat[None], self.formulas) for each in responses
+        )
+        return [
+            r.scale.values(b).view(features.shape[:2])
+            for r, b in zip(responses, blends, strict=True)
         ]
-        return Replica(self.space, self.model, own, fields, formulas, shares, others)
 
     def save(self, folder: Path) -> None:
         tree = vars(self) | {
             "space": _outline(self.space),
             "model": asdict(self.model),
             "skeletons": [skeleton.to_json() for skeleton in self.skeletons],
-            "formulas": [member.to_tree() for member in self.formulas],
+            "formulas": [_formula_tree(each) for each in self.formulas],
         }
         storage.write(folder, tree)
 
@@ -92,9 +105,9 @@ class Ensemble:
             raise InputError(f"{folder / storage.INDEX} is for other inputs. {storage.REMEDY}")
         rebuilt: dict[str, Any] = {
             "space": space,
-            "model": _model(tree["model"]),
+            "model": _model(tree, space),
             "skeletons": [Skeleton.from_json(each) for each in tree["skeletons"]],
-            "formulas": [Member.from_tree(each, space) for each in tree.get("formulas", ())],
+            "formulas": [_formula(each["fit"], space) for each in tree.get("formulas", ())],
             "held_out": tuple(tree["held_out"]),
         }
         return cls(**tree | rebuilt)
@@ -104,15 +117,38 @@ def _outline(space: Space) -> dict[str, Any]:
     return {"names": list(space.names), "choices": list(space.choices)}
 
 
-def _model(tree: dict[str, Any]) -> Model:
+def _formula_tree(fit: Calibration) -> dict[str, Any]:
+    plain = {"formula": fit.formula.approximation.model_dump(), "scale": vars(fit.scale)}
+    return {"fit": vars(fit) | plain}
+
+
+def _formula(tree: dict[str, Any], space: Space) -> Calibration:
+    formula = Formula(Approximation.model_validate(tree["formula"]), space)
+    return Calibration(**tree | {"formula": formula, "scale": ErrorScale(**tree["scale"])})
+
+
+def _model(ensemble: dict[str, Any], space: Space) -> Model:
+    tree = ensemble["model"]
     layers = [DenseLayer(**layer) for layer in tree["network"]["layers"]]
     return Model(
         MixtureNetwork(layers, tree["network"]["outputs"]),
-        Scale(**tree["scale"]),
-        Noise(**tree["noise"]),
-        Roughness(**tree["roughness"]),
+        Response.from_tree(tree.get("loss") or _gathered_loss(ensemble, space)),
         Readout(**tree["internals"]),
         tree["dynamics"] and Dynamics(**tree["dynamics"]),
         [Strikes(**each) for each in tree.get("strikes", ())],
-        [OutcomeModel.from_tree(each) for each in tree.get("outcomes", ())],
+        [Response.from_tree(each) for each in tree.get("outcomes", ())],
     )
+
+
+def _gathered_loss(ensemble: dict[str, Any], space: Space) -> dict[str, Any]:
+    """Early releases kept the parts of the loss's response in several places."""
+    scale, [first, *_] = Scale(**ensemble["model"]["scale"]), ensemble.get("formulas") or [{}]
+    bounds = scale.levels(torch.tensor(first.get("bounds", ()), dtype=torch.float64))
+    return {key: ensemble["model"][key] for key in ("scale", "noise", "roughness")} | {
+        "name": space.study.objective.name,
+        "column": LOSS,
+        "bounds": bounds.tolist(),
+        "shares": ensemble["weights"][len(ensemble["skeletons"]) :],
+        "r2": ensemble["r2"],
+        "held_out": scale.levels(ensemble["held_out"][0]),
+    }

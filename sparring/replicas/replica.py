@@ -1,19 +1,17 @@
 """A batch of replicas, which answer queries as the simulator would."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sparring.replicas.approximations.members import Member, blend
+from sparring.replicas.approximations.calibration import Calibration
 from sparring.replicas.dynamics import Dynamics, roll_out
 from sparring.replicas.em.network import MixtureNetwork
-from sparring.replicas.em.scales import Scale
 from sparring.replicas.em.table import centred_features
-from sparring.replicas.noise import Noise
-from sparring.replicas.outcomes import OutcomeModel
-from sparring.replicas.roughness import Fields, Roughness
+from sparring.replicas.responses import Response
+from sparring.replicas.roughness import Fields
 from sparring.replicas.strikes import Strikes
 from sparring.simulators.steady_state import warm_up
 from sparring.study.space.cube import Space
@@ -40,13 +38,11 @@ class Model:
     """The fitted mechanisms, with the noise, discrepancy and dynamics around them."""
 
     network: MixtureNetwork
-    scale: Scale
-    noise: Noise
-    roughness: Roughness
+    loss: Response
     internals: Readout
     dynamics: Dynamics | None
     strikes: Sequence[Strikes] = ()
-    outcomes: Sequence[OutcomeModel] = ()
+    outcomes: Sequence[Response] = ()
 
 
 @dataclass(frozen=True)
@@ -60,12 +56,9 @@ class Replica:
     model: Model
     weights: Tensor
     """`runs × K`, over the skeletons."""
-    fields: Fields
-    formulas: Sequence[Member]
-    shares: Tensor
-    """`runs × formulas`: how much of the loss each of those decides."""
-    outcome_fields: Sequence[Fields] = ()
-    """For each of the model's `outcomes`."""
+    formulas: Sequence[Calibration]
+    fields: Mapping[str, Fields]
+    """For each of the model's responses, by name."""
 
     @torch.no_grad()
     def advance(
@@ -76,30 +69,31 @@ class Replica:
         Returns the state, noisy losses `runs × rounds`, and the internals' means `runs × k`.
         The noise depends on `rng` alone, so equal seeds give common random numbers.
         """
-        model, runs = self.model, len(design)
+        model, noise, runs = self.model, self.model.loss.noise, len(design)
         features = centred_features(self.space, design.to(self.weights))
         if model.dynamics is None:
-            draws = model.noise.draw(runs, 1, rng)
+            draws = noise.draw(runs, 1, rng)
             levels = model.network(features, self.weights)[:, None]
             calm = levels.clone()
             levels[..., :-1] += draws[..., :-1]
             state = features[:, :0]
         else:
-            draws = model.noise.draw(runs, rounds, rng)
+            draws = noise.draw(runs, rounds, rng)
             state = model.dynamics.start.expand(runs, -1) if state is None else state
             levels = roll_out(model.network, self.weights, features, state, draws[..., :-1])
             state = levels[:, -1, :-1]
             calm = levels[:, warm_up(rounds) :].mean(1, keepdim=True)
-        level = self._blended(levels[..., -1], design[:, None]) + self.fields(features[:, None])
-        mean = model.scale.values(level)
-        losses = mean + model.scale.slope(mean) * model.noise.gain(level) * draws[..., -1]
+        level = self._level(model.loss, levels, design[:, None])
+        mean = model.loss.scale.values(level)
+        losses = mean + model.loss.scale.slope(mean) * noise.gain(level) * draws[..., -1]
         for strikes in model.strikes:
             losses += strikes.draw(features, rng)[:, None]
         internals = model.internals(levels.mean(1))
-        for place, outcome, level in self._outcome_levels(calm, design[:, None]):
+        for outcome in model.outcomes:
+            place, level = self._place(outcome), self._level(outcome, calm, design[:, None])
             internals[:, place] = mean = outcome.scale.values(level[:, 0])
             if model.dynamics is None:  # A chain's noise is in its state already.
-                unit = (draws[:, 0] / model.noise.sd).nan_to_num()[:, outcome.column]
+                unit = (draws[:, 0] / noise.sd).nan_to_num()[:, outcome.column]
                 sd = outcome.noise.sd * outcome.noise.gain(level[:, 0])
                 internals[:, place] += outcome.scale.slope(mean) * sd * unit
         return state, losses.expand(runs, rounds).contiguous(), internals
@@ -120,27 +114,26 @@ class Replica:
         flat, weights = features.flatten(0, 1), self.weights.repeat_interleave(designs.shape[1], 0)
         if model.dynamics is None:
             levels = model.network(flat, weights).unflatten(0, designs.shape[:2])
-            losses = self._blended(levels[..., -1], designs)[..., None]
+            spread = torch.zeros_like(levels[..., :1])
         else:
             samples = model.dynamics.steady_levels(model.network, weights, flat)
             samples = samples.unflatten(0, designs.shape[:2])
-            levels, losses = samples.mean(2), samples[..., -1]
+            levels = samples.mean(2)
+            spread = samples[..., -1] - levels[..., -1:]
         internals = model.internals(levels)
-        for place, outcome, level in self._outcome_levels(levels, designs):
-            internals[..., place] = outcome.scale.values(level)
-        return model.scale.values(losses + self.fields(features)[..., None]).mean(-1), internals
+        for each in model.outcomes:
+            internals[..., self._place(each)] = each.scale.values(
+                self._level(each, levels, designs)
+            )
+        losses = self._level(model.loss, levels, designs)[..., None] + spread
+        return model.loss.scale.values(losses).mean(-1), internals
 
-    def _outcome_levels(
-        self, levels: Tensor, designs: Tensor
-    ) -> Iterator[tuple[int, OutcomeModel, Tensor]]:
-        """Each with its place among the internals, and `runs × m` from `runs × m × measured`."""
+    def _level(self, response: Response, levels: Tensor, designs: Tensor) -> Tensor:
+        """`runs × m`, from the skeletons' `runs × m × measured` at `runs × m × d`."""
         designs = designs.to(levels)
-        for outcome, fields in zip(self.model.outcomes, self.outcome_fields, strict=True):
-            features = self.space.features(designs)
-            level = outcome.blended(levels[..., outcome.column], features, self.formulas)
-            place = [*self.space.study.internals].index(outcome.name)
-            yield place, outcome, level + fields(centred_features(self.space, designs))
+        features = self.space.features(designs)
+        level = response.blended(levels[..., response.column], features, self.formulas)
+        return level + self.fields[response.name](centred_features(self.space, designs))
 
-    def _blended(self, levels: Tensor, designs: Tensor) -> Tensor:
-        features = self.space.features(designs.to(levels))
-        return blend(levels, [member.levels(features) for member in self.formulas], self.shares)
+    def _place(self, outcome: Response) -> int:
+        return [*self.space.study.internals].index(outcome.name)

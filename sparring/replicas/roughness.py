@@ -32,7 +32,7 @@ CALIBRATIONS = 8
 
 
 @dataclass(frozen=True)
-class Terms:
+class FieldTerms:
     """The functions that a field is a weighted sum of."""
 
     frequencies: Tensor
@@ -43,7 +43,7 @@ class Terms:
     """`… × 1 × 1`."""
 
     @classmethod
-    def draw(cls, designs: Tensor, rng: torch.Generator) -> "Terms":
+    def draw(cls, designs: Tensor, rng: torch.Generator) -> "FieldTerms":
         """Half of the waves cross all features. The rest follow one, like a missed main effect."""
         features, waves = designs.shape[1], max(FEWEST_WAVES, 2 * len(designs))
         directions = torch.randn(features, waves, generator=rng)
@@ -82,7 +82,7 @@ class Terms:
 class Fields:
     """One field a run."""
 
-    terms: Terms
+    terms: FieldTerms
     weights: Tensor
     """`runs × terms × 1`."""
 
@@ -118,11 +118,11 @@ class Roughness:
         """One field a seed. They are drawn on the CPU, so that every device gets the same."""
         drawn = map(self._field, seeds)
         *terms, weights = (torch.stack(part).to(self.features) for part in zip(*drawn, strict=True))
-        return Fields(Terms(*terms), weights)
+        return Fields(FieldTerms(*terms), weights)
 
     def _field(self, seed: int) -> tuple[Tensor, ...]:
         rng = torch.Generator().manual_seed(derive(seed, "roughness"))
-        rows, terms = len(self.features), Terms.draw(self.features, rng)
+        rows, terms = len(self.features), FieldTerms.draw(self.features, rng)
         weights, spread = (self.size * each.double() for each in terms.prior(rng))
         basis, noise = terms(self.features.to(terms.phases)).double(), self.noise.cpu().double()
         miss = self.residuals.cpu() - basis @ weights - noise * torch.randn(rows, generator=rng)
@@ -134,7 +134,7 @@ class Roughness:
 
 def _held_out_variance(designs: Tensor, rng: torch.Generator) -> float:
     """The mean leave-one-out variance of a field of size 1."""
-    terms = Terms.draw(designs, rng)
+    terms = FieldTerms.draw(designs, rng)
     basis = (terms(designs.to(terms.phases)) * terms.prior(rng)[1]).double()
     covariance = basis @ basis.T + SLACK**2 * torch.eye(len(designs))
     return float(covariance.inverse().diag().reciprocal().mean()) - SLACK**2

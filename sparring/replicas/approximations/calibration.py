@@ -6,6 +6,7 @@ which a heavy-tailed prior keeps at rest unless the data insist. The fit is Leve
 Marquardt's, and its uncertainty is Laplace's approximation.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,6 +18,7 @@ from torch.quasirandom import SobolEngine
 from sparring.models.gp.fit import usable
 from sparring.models.gp.subset import choose_rows, take
 from sparring.replicas.approximations.formula import Formula
+from sparring.seeds import derive
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,13 @@ class Calibration:
     def __call__(self, features: Tensor) -> Tensor:
         """The loss's."""
         return self.variants(features)[0]
+
+    def drawn(self, seeds: Sequence[int]) -> Self:
+        """A single run's, drawn for each seed, so that no search knows the constants it meets."""
+        [deviations] = self.deviations
+        generators = (torch.Generator().manual_seed(derive(seed, "constants")) for seed in seeds)
+        draws = torch.stack([torch.randn(len(deviations), generator=rng) for rng in generators])
+        return replace(self, parameters=self.parameters + draws.to(deviations) @ deviations)
 
 
 @torch.inference_mode()

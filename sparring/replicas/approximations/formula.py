@@ -111,6 +111,8 @@ class Formula:
         self.approximation = approximation
         self.internals = tuple(name for name in study.internals if name in program.defined)
         """The study's internals that it defines."""
+        self.names = study.objective.name, *self.internals
+        """Of its outputs."""
         self.columns = [[*study.internals].index(name) for name in self.internals]
         """Their positions among them all."""
         self.places = [0, *(column + 1 for column in self.columns)]
@@ -118,7 +120,7 @@ class Formula:
         self.used = {step.name for step in program.steps if step.kind == "constant"}
         """The constants that some equation names."""
         self._study, self._leaves, self._steps = study, Leaves(space), program.steps
-        self._outputs = [program.defined[name] for name in (study.objective.name, *self.internals)]
+        self._outputs = [program.defined[name] for name in self.names]
 
         bounds = [(c.guess, c.low, c.high) for c in approximation.constants.values()]
         guess, low, high = (

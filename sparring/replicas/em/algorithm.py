@@ -53,7 +53,7 @@ class Mechanism:
         return (basis * self.weights[:, None]).sum(-1).clamp(*self.bounds)
 
 
-class Graph:
+class Passes:
     """Passes through a wiring, on fixed rows. Node values are shaped `nodes × batch × n`."""
 
     def __init__(self, mechanisms: list[Mechanism], table: DataTable, rows: slice) -> None:
@@ -104,9 +104,9 @@ def em_iterates(
         return
     rows = training.repeat(starts, 1)
     first = slice(WARM_ROWS)
-    mechanisms = _warm_start(mechanisms, Graph(mechanisms, table, first), rows[:, first])
+    mechanisms = _warm_start(mechanisms, Passes(mechanisms, table, first), rows[:, first])
     yield mechanisms
-    graph = Graph(mechanisms, table, slice(None))
+    graph = Passes(mechanisms, table, slice(None))
     latents = graph.clamp(graph.forward(mechanisms, clamped=True))  # line 6
     for _ in range(ROUNDS):
         latents = _e_step(mechanisms, graph, latents, rows)
@@ -149,7 +149,7 @@ def _initialise(
     return Mechanism(node, units, table.bounds(node), weights.to(own), prior, penalty, settled)
 
 
-def _warm_start(mechanisms: list[Mechanism], graph: Graph, rows: Tensor) -> list[Mechanism]:
+def _warm_start(mechanisms: list[Mechanism], graph: Passes, rows: Tensor) -> list[Mechanism]:
     """Line 5: fit end to end. Steps are taken in units of the prior, which keeps the families."""
     free = {index: each for index, each in enumerate(mechanisms) if not each.settled}
     priors = [each.prior.to(each.weights).clamp(max=1) for each in free.values()]
@@ -172,7 +172,7 @@ def _warm_start(mechanisms: list[Mechanism], graph: Graph, rows: Tensor) -> list
     return with_weights(start + step * prior)
 
 
-def _e_step(mechanisms: list[Mechanism], graph: Graph, latents: Tensor, rows: Tensor) -> Tensor:
+def _e_step(mechanisms: list[Mechanism], graph: Passes, latents: Tensor, rows: Tensor) -> Tensor:
     """Line 8: move the hidden values to reduce L_E. What was reported stays clamped."""
 
     def loss(free: Tensor) -> Tensor:
@@ -186,7 +186,7 @@ def _e_step(mechanisms: list[Mechanism], graph: Graph, latents: Tensor, rows: Te
 
 
 def _m_step(
-    mechanisms: list[Mechanism], graph: Graph, latents: Tensor, rows: Tensor
+    mechanisms: list[Mechanism], graph: Passes, latents: Tensor, rows: Tensor
 ) -> list[Mechanism]:
     """Line 9. With the latents fixed, L_M falls apart into one regression a node."""
 

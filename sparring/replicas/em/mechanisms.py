@@ -97,7 +97,7 @@ class Units:
 
 
 @dataclass(frozen=True)
-class Regression:
+class RidgeFit:
     """One node's fit for each of a batch of row sets."""
 
     weights: Tensor
@@ -110,7 +110,7 @@ class Regression:
     """`batch`: the mean squared leave-one-out error."""
 
 
-def choose_family(units: Units, parents: Tensor, target: Tensor, rows: Tensor) -> Regression:
+def choose_family(units: Units, parents: Tensor, target: Tensor, rows: Tensor) -> RidgeFit:
     """Fit `target[n]` on each of `rows[batch, n]`, by the family of least leave-one-out error."""
     basis, target = units(parents.double()), target.double()
     fits = [_regress(basis, target, rows, units.prior(family)) for family in FAMILIES]
@@ -118,17 +118,17 @@ def choose_family(units: Units, parents: Tensor, target: Tensor, rows: Tensor) -
     best = torch.stack(scores).argmin(0)
     batch = torch.arange(len(rows), device=rows.device)
     columns = zip(*(vars(fit).values() for fit in fits), strict=True)
-    return Regression(*(torch.stack(column)[best, batch] for column in columns))
+    return RidgeFit(*(torch.stack(column)[best, batch] for column in columns))
 
 
 def rectified(
-    fit: Regression,
+    fit: RidgeFit,
     units: Units,
     parents: Tensor,
     target: Tensor,
     rows: Tensor,
     bounds: tuple[float, float],
-) -> Regression:
+) -> RidgeFit:
     """Refit a quantity that often rests on its lower bound, as a queue or a backlog does on zero.
 
     The node is clamped there, so a resting row is met by any prediction below the bound, and can
@@ -145,7 +145,7 @@ def rectified(
     return replace(fit, weights=weights)
 
 
-def _regress(basis: Tensor, target: Tensor, rows: Tensor, prior: Tensor) -> Regression:
+def _regress(basis: Tensor, target: Tensor, rows: Tensor, prior: Tensor) -> RidgeFit:
     """Ridge regression at the penalty of greatest marginal likelihood, from one SVD."""
     used = prior > 0
     target, count = target * rows, rows.sum(-1).clamp(min=1)
@@ -164,7 +164,7 @@ def _regress(basis: Tensor, target: Tensor, rows: Tensor, prior: Tensor) -> Regr
     weights[:, used] = ((along * gain)[:, None] @ right)[:, 0] * prior[used]
     leverage = (left**2 * (gain * singular)[:, None]).sum(-1)
     left_out = (target - weights @ basis.T) * rows / (1 - leverage).clamp(min=1e-12)
-    return Regression(weights, prior.expand_as(weights), penalty, left_out.square().sum(-1) / count)
+    return RidgeFit(weights, prior.expand_as(weights), penalty, left_out.square().sum(-1) / count)
 
 
 def ridge(basis: Tensor, target: Tensor, rows: Tensor, prior: Tensor, penalty: Tensor) -> Tensor:

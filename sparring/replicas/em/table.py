@@ -68,7 +68,11 @@ class DataTable:
 
 def centred_features(space: Space, x: Tensor) -> Tensor:
     """`… × f`: features of mean 0 and variance 1 over the unit cube."""
-    return (space.features(x) - 0.5) * math.sqrt(12)
+    return centred(space.features(x))
+
+
+def centred(features: Tensor) -> Tensor:
+    return (features - 0.5) * math.sqrt(12)
 
 
 def usable_rows(y: Tensor, rng: torch.Generator, partial: Tensor | None = None) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sparring.models.gp.fit import fit_gp
-from sparring.replicas.em.algorithm import Graph, Mechanism, em_iterates
+from sparring.replicas.em.algorithm import Mechanism, Passes, em_iterates
 from sparring.replicas.em.table import DataTable, Wiring
 
 FOLDS = 5
@@ -55,7 +55,7 @@ def cross_validate(
     columns = {node.column: index for index, node in enumerate(wiring)}
     measured = [columns[column] for column in range(table.measured.shape[1])]
     for mechanisms in em_iterates(wiring, table, training, rng):
-        graph = Graph(mechanisms, table, slice(None))
+        graph = Passes(mechanisms, table, slice(None))
         forward = graph.forward(mechanisms, clamped=False)
         local = graph.forward(mechanisms, clamped=True) if chain else forward
         residuals = table.measured - local[measured].permute(1, 2, 0)
@@ -80,6 +80,20 @@ class Selection:
     def mixed(self, values: Sequence[Tensor]) -> Tensor:
         """The weighted sum of one tensor a member."""
         return torch.stack(list(values), -1) @ self.weights
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How well the chosen skeletons predict one measured column."""
+
+    column: int
+    residuals: Tensor
+    """`2 × n × measured`, as a candidate's."""
+    held_out: Tensor
+    """`n` levels."""
+    errors: Tensor
+    """Their mean squares: for the loss each member's, and otherwise that of their mixture."""
+    noise_by_gp: float
 
 
 def select(candidates: Sequence[Sequence[Candidate]], table: DataTable, rows: Tensor) -> Selection:

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from sparring.models.observations import Observations
+from sparring.models.observations import Observations, joined
 from sparring.replicas.approximations.assessment import assess
 from sparring.replicas.approximations.calibration import calibrate
 from sparring.replicas.approximations.formula import Formula
@@ -88,7 +88,8 @@ def test_a_right_formula_earns_the_weight_and_its_error_is_the_noise():
 
     wave = "w = 12 * x", "s = 2 * sigmoid(4 * (w - 6.3)) - 1"
     space, formulas = formulas_of([*wave, "cost = s"], ["cost = 0 / 0"])
-    data = Observations(*(each[0] for each in rows(loss, noise=0.05)))
+    x, y, internals = (each[0] for each in rows(loss, noise=0.05))
+    data = Observations(x, joined(y, internals))
     wrong, undefined = assess(formulas, space, data)
     assert wrong.weight == undefined.weight == 0
     assert undefined.undefined == 30

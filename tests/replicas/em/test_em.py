@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from sparring.replicas.em.algorithm import Graph, em_iterates
+from sparring.replicas.em.algorithm import Passes, em_iterates
 from sparring.replicas.em.mechanisms import Units, choose_family, ridge
 from sparring.replicas.em.network import merge
 from sparring.replicas.em.table import Node, tabulate
@@ -69,7 +69,7 @@ def test_em_improves_on_a_warm_start_that_saw_only_some_of_the_rows():
     table = sporadic_table(400)
 
     def errors(mechanisms):
-        losses = Graph(mechanisms, table, slice(None)).forward(mechanisms, clamped=False)[-1]
+        losses = Passes(mechanisms, table, slice(None)).forward(mechanisms, clamped=False)[-1]
         return (losses - table.measured[:, -1]).square().mean(1)
 
     warm, *_, last = em_iterates(DEEP, table, torch.ones(1, 400, dtype=torch.bool), rng())
@@ -84,7 +84,7 @@ def test_the_merged_network_computes_what_its_members_do(table):
         for wiring in (DEEP, shallow)
     ]
     first, second = (
-        Graph(m, table, slice(None)).forward(m, clamped=False)[-2:, 0] for m in members
+        Passes(m, table, slice(None)).forward(m, clamped=False)[-2:, 0] for m in members
     )
     merged = merge(members, given=2, shocks=0)(table.given, torch.tensor([[0.25, 0.75]]))
     assert torch.allclose(merged.T, 0.25 * first + 0.75 * second, atol=1e-3)
