@@ -1,5 +1,6 @@
 """What a budget would gain, and a run that stops once it has little left to gain."""
 
+import math
 import random
 from dataclasses import replace
 from types import SimpleNamespace
@@ -166,14 +167,25 @@ def test_a_pilots_few_rows_give_no_forecast_however_well_they_fit(tmp_path):
     assert "12 evaluations" in race.no_forecast
 
 
-def test_replicas_that_see_nothing_to_gain_do_not_rule_a_gain_out():
+def forecast_of(gain):
+    """From replicas on which a budget gains so much."""
     run, flat = planned("random"), torch.zeros(12, 1)
     race = SimpleNamespace(
         problem=run.problem,
         members=None,
-        trace=lambda schedule: SimpleNamespace(best=flat, final=flat[:, 0]),
+        trace=lambda each: SimpleNamespace(best=flat, final=flat[:, 0] - gain(each.budget)),
         mean=lambda gains, members: gains.mean(0),
     )
     start = archive_of(torch.rand(1, 9, 1), torch.arange(9.0)[None])
-    for each in forecast_gains(race, run.plan.schedule, start):
-        assert each.gain == 0 < each.high
+    return forecast_gains(race, run.plan.schedule, start)
+
+
+@pytest.mark.parametrize("gain", [lambda n: 1 - 10 / n, math.log], ids=["fading", "steady"])
+def test_twice_the_budget_goes_on_as_the_doublings_before_it(gain):
+    *_, whole, twice = forecast_of(gain)
+    assert twice.budget == 120
+    assert twice.gain / whole.gain == pytest.approx(gain(120) / gain(60))
+
+
+def test_replicas_that_see_nothing_to_gain_do_not_rule_a_gain_out():
+    assert [each.gain == 0 < each.high for each in forecast_of(lambda n: 0)] == [True] * 4

@@ -12,9 +12,17 @@ TEXTBOOK = "radius=1, optimism=1, greedy=0, bowl=0, warp=false, initial=10, prio
 def preset(
     settings: Settings, summary: str | None, enters: Callable[[Problem], object] = lambda _: False
 ) -> type[BayesianOptimiser]:
-    """The optimiser with these settings. `enters` says which races it joins unasked."""
-    members = {"settings": settings, "__doc__": summary, "enters": staticmethod(enters)}
-    return type("Preset", (BayesianOptimiser,), members | {"rivals_surrogates": False})
+    """The optimiser with these settings. `enters` says which races it joins unasked.
+
+    It joins none with limits or several objectives, where each rival costs a model of every goal.
+    """
+    members = {
+        "settings": settings,
+        "__doc__": summary,
+        "enters": staticmethod(lambda problem: problem.goals.is_plain and enters(problem)),
+        "rivals_surrogates": False,
+    }
+    return type("Preset", (BayesianOptimiser,), members)
 
 
 def _with(text: str) -> Settings:

@@ -19,7 +19,7 @@ from sparring.schedules.batch import CHAIN_EVALUATIONS, CHAIN_ROUNDS
 from sparring.schedules.race import Race
 from sparring.schedules.schedule import Schedule
 
-MULTIPLES = (2, 1, 0.5, 0.25)
+SHARES = (1, 0.5, 0.25)
 """Of the budget. The longest comes first, since a race takes the others from its beginning."""
 LOW, TYPICAL, HIGH = 0.04, 0.4, 1.4
 """The 10%, 50% and 90% points of real gain ÷ forecast gain, rounded from the tuning problems."""
@@ -32,7 +32,7 @@ LEAST_ROWS = 20
 def forecast_budgets(problem: Problem, budget: int) -> list[int]:
     """Those that a race runs in full, and that hold an evaluation."""
     longest = max(CHAIN_ROUNDS, CHAIN_EVALUATIONS * problem.rounds) if problem.chain else math.inf
-    budgets = dict.fromkeys(round(multiple * budget) for multiple in MULTIPLES)
+    budgets = dict.fromkeys(round(share * budget) for share in SHARES)
     return [each for each in budgets if problem.rounds <= each <= longest]
 
 
@@ -55,11 +55,13 @@ def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[Expec
     budgets = forecast_budgets(race.problem, schedule.budget)
     traces = [race.trace(Schedule.of(schedule.phases, budget)) for budget in budgets]
     gains = np.stack([(trace.best[:, 0] - trace.final).numpy() for trace in traces[::-1]])
-    means = np.maximum.accumulate(race.mean(gains.T, race.members).clip(min=0))
-    promised = np.interp(schedule.budget, budgets[::-1], means)
+    means = np.maximum.accumulate(race.mean(gains.T, race.members).clip(min=0)).tolist()
+    losses = np.quantile(gains, 0.1, axis=1).tolist()  # Negative, where noise may mislead.
+    budgets, promised = budgets[::-1], means[-1]
+    if budgets[-1] == schedule.budget:
+        budgets, means, losses = [*budgets, 2 * budgets[-1]], _extended(means), losses + losses[-1:]
     tail = _tail(race.problem, start)
     scale = math.sqrt(tail / promised) if promised and tail else 1.0
-    losses = np.quantile(gains, 0.1, axis=1)  # Negative, where noise may mislead the final choice.
     return [
         ExpectedGain(
             budget=budget,
@@ -67,8 +69,17 @@ def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[Expec
             low=scale * min(LOW * mean, loss),
             high=max(scale * HIGH * mean, UNSEEN * tail),
         )
-        for budget, mean, loss in zip(budgets[::-1], means, losses, strict=True)
+        for budget, mean, loss in zip(budgets, means, losses, strict=True)
     ]
+
+
+def _extended(gains: list[float]) -> list[float]:
+    """With the gain after one more doubling, which would cost as much again to race.
+
+    Each doubling is taken to add a fixed share of what the one before added, and at most as much.
+    """
+    earlier, last = np.diff([0, 0, *gains])[-2:].tolist()
+    return [*gains, gains[-1] + last * (last / earlier if last < earlier else 1)]
 
 
 def _tail(problem: Problem, archive: Archive) -> float:
