@@ -11,7 +11,7 @@ from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import spelling
 from sparring.errors import InputError
 
-_PHASE = re.compile(r"""(?:^|,)((?:\((?:"[^"]*"|'[^']*'|[^)])*\)|[^,:])*)(:?)([^,]*)""")
+_PHASE = re.compile(r"""(?:^|,)((?:\((?:"[^"]*"|'[^']*'|[^)])*\)?|[^,:])*)(:?)([^,]*)""")
 """An algorithm with any settings, and then any colon and share."""
 
 

@@ -14,6 +14,7 @@ from sparring.models.observations import Observations
 from sparring.schedules import race as race_module
 from sparring.schedules.family import Family
 from sparring.schedules.llm_planner import LLMPlanner
+from sparring.schedules.metrics import WEIGHTS
 from sparring.schedules.numeric_planner import NumericPlanner
 from sparring.schedules.race import Race
 from sparring.schedules.revision import Revision, RevisionSettings
@@ -144,8 +145,9 @@ def test_the_llm_sees_its_rejected_attempts_and_measurement_decides():
     )
     proposals = [each for each in attempts if each.proposal.author == "llm"]
     assert last_prompt.count("| rejected") == len(proposals) - 1 == 2
-    assert "The schedule to beat is bo-ei:16, which scores 0." in last_prompt
-    assert "0.90 × final + 0.10 × anytime" in last_prompt
+    numbers = {*map(float, re.findall(r"\d\.\d+", last_prompt))}
+    for told in (*WEIGHTS[:2], *(each.score.mean for each in attempts[:-1])):
+        assert min(abs(told - number) for number in numbers) < 0.0051
     assert not re.search(r"^- [\w-]+: *$", last_prompt, re.M), "an algorithm is not described"
     assert attempts[-1].proposal.rescaled
     assert verdict.winner == schedule("bo-ei")

@@ -20,6 +20,8 @@ from tests.command_line import Toy, write_bowl_history
 from tests.drivers import driving
 from tests.pipeline.spending.outages import LICENSED, go_down
 
+RACED = """history = "history.csv"
+race.include = ['bo(acquisition="min(mean, best) - sd")']"""
 # The eighth call kills the worker that runs it, once, if the test has armed the trap.
 TRAPPED = """import os
     trap = pathlib.Path(__file__).with_name("trap")
@@ -65,9 +67,7 @@ def run(toy, cluster):
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_race_and_result(tmp_path, cluster):
     address, workers = cluster
-    here, there = (
-        Toy(tmp_path / name, TRAPPED, budget=12, top='history = "history.csv"') for name in "ab"
-    )
+    here, there = (Toy(tmp_path / name, TRAPPED, budget=12, top=RACED) for name in "ab")
     (there.folder / "trap").write_text(json.dumps([worker.pid for worker in workers]))
     assert run(there, address) == run(here, None)
     assert sorted(worker.poll() or 0 for worker in workers) == [-9, 0]

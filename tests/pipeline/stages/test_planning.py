@@ -1,21 +1,25 @@
 """Plans that change: in mid-run, from night to night, and with the user's preferences."""
 
 import json
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from sparring import Algorithm
 from sparring.errors import InputError
 from sparring.journal.plan import Plan
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.problems import raced_problem
 from sparring.pipeline.real_run import RealRun
-from sparring.pipeline.stages.planning import plan_pilot
+from sparring.pipeline.stages.planning import departure, plan_pilot
 from sparring.pipeline.stages.racing import Terms, draw_family, race_schedules
 from sparring.schedules.preferences import fit_weights
 from sparring.schedules.race import Race
 from sparring.schedules.revision import RevisionSettings
 from sparring.schedules.schedule import Schedule
+from sparring.simulators.protocol import Round
 from sparring.study.reader import load_study, parse_study
 from sparring.terminal import Terminal
 from tests.command_line import Toy, write_bowl_history
@@ -23,6 +27,16 @@ from tests.drivers import driving
 from tests.scripted import ScriptedServer
 
 HISTORY = 'history = "history.csv"'
+UNIT = {"low": 0, "high": 1}
+LIMITED = {"internals": {"wait": {}}, "constraints": ["wait <= 0.5"]}
+TRADED = {"objectives": [{"name": "objective"}, {"name": "wait", "goal": "maximize"}]}
+STEADY = "[race]\nweights.monotonicity = 1"
+BARE = RevisionSettings(outer_runs=1, epochs=0)
+
+
+class Still(Algorithm):
+    def ask(self):
+        return {"x": 1, "y": -2}
 
 
 def opened(toy):
@@ -132,6 +146,8 @@ def test_the_study_sets_the_weights_or_the_llm_gives_preferences(tmp_path):
     [
         ('include = ["llm-solvr"]', r"race\.include.*no algorithm"),
         ('prefer = [["ga", "otl"]]', r"race\.prefer.*needs a chain"),
+        ('include = ["bo(radius=7)"]', r"race\.include.*radius=7"),
+        ('include = ["ga,pso"]', r"race\.include.*no algorithm"),
         ('prefer = ["ga"]', "pairs of schedules"),
         ('prefer = "llm"', "no model to ask"),
         ("weights = { finale = 1 }", "Did you mean 'final'"),
@@ -145,7 +161,7 @@ def test_a_wrong_race_table_is_refused_before_the_pilot(tmp_path, line, cause):
     assert toy.calls() == []
 
 
-def test_replicas_that_explain_nothing_never_displace_the_default(tmp_path):
+def test_on_replicas_that_explain_nothing_no_rival_is_raced(tmp_path):
     rows = np.random.default_rng(0).uniform(-5, 5, size=(20, 3))
     np.savetxt(tmp_path / "history.csv", rows, delimiter=",", header="x,y,cost", comments="")
     race = night(Toy(tmp_path, budget=6, top=HISTORY))
@@ -155,11 +171,68 @@ def test_replicas_that_explain_nothing_never_displace_the_default(tmp_path):
     assert "too poor to tell" in race.no_forecast
 
 
+def test_only_replicas_that_predict_well_let_a_leader_displace_the_default(tmp_path):
+    """The score is how seldom a step goes uphill, and the rival never moves."""
+    write_bowl_history(tmp_path, 10)
+    study = load_study(Toy(tmp_path, budget=6, top=HISTORY, tables=STEADY).study)
+    with driving(study.model_copy(update={"algorithms": {"still": Still}})) as driver:
+        ensemble, terms = driver.ensemble(driver.replicas()), Terms(6, None, BARE, ["still"])
+        good, poor = (
+            race_schedules(driver.real_run(), replace(ensemble, r2=r2), terms) for r2 in (0.9, 0.1)
+        )
+    assert str(good.standing) == "bo:6"
+    assert str(good.winner) == str(poor.challenger) == "still:6"
+    assert poor.winner == poor.standing
+
+
+@pytest.mark.parametrize(
+    ("keys", "shift", "named"),
+    [
+        (LIMITED, 0, None),
+        (LIMITED, 50, "the excess over wait <= 0.5 is 49.*worse"),
+        (TRADED, 50, "of wait is 50.*better"),
+    ],
+    ids=["as predicted", "a limit", "a second objective"],
+)
+def test_any_goal_that_leaves_its_band_calls_for_a_new_plan(keys, shift, named):
+    history = [{"x": at / 11, "objective": at / 11, "wait": 1 - at / 11} for at in range(12)]
+    study = parse_study({"budget": 18, "inputs": {"x": UNIT}, "history": history} | keys)
+    with driving(study) as driver:
+        terms = Terms(18, Schedule((("random", 18),)), BARE, ["random"])
+        race = race_schedules(driver.real_run(), driver.ensemble(driver.replicas()), terms)
+        driver.plan_budget(run := driver.real_run(), "random")
+    for entry in run.propose(width=6):
+        x = entry.design["x"]
+        entry.rounds.append(Round({"objective": x, "wait": 1 - x + shift}))
+    run.absorb()
+    assert re.search(named, departure(run, race)) if named else departure(run, race) is None
+
+
+@pytest.mark.parametrize("stage", ["new", "finished", "begun"])
+def test_a_named_schedule_asks_the_planner_only_before_it_begins(tmp_path, stage):
+    toy = Toy(tmp_path, budget=4)
+    if stage != "new":  # As in a release, whose algorithm of this name asked no planner.
+        with opened(toy) as driver:
+            driver.run("bo-outcomes")
+    with ScriptedServer(lambda request: "no idea") as server:
+        tables = f'{toy.tables}\n[llm]\nmodel = "m"\nbase_url = "{server.url}"'
+        with opened(replace(toy, tables=tables, budget=4 + (stage == "begun"))) as driver:
+            driver.run("bo-outcomes")
+    assert bool(server.requests) == (stage == "new")
+
+
+@pytest.mark.parametrize(("schedule", "drawn"), [("bo", False), ("bo-graph", True)])
+def test_a_plain_study_with_no_planner_guesses_skeletons_only_if_asked(tmp_path, schedule, drawn):
+    with opened(Toy(tmp_path)) as driver:
+        driver.resume(schedule)
+        assert bool(driver.skeletons) == drawn
+
+
 def test_a_race_goes_on_without_the_weak_and_displaces_a_poor_schedule(tmp_path):
     write_bowl_history(tmp_path, 10)
     with opened(Toy(tmp_path, budget=8, top=HISTORY)) as driver:
         among = ["random", "ga", "pso", "mtl-residual", "bo-ei"]
-        terms = Terms(8, Schedule((("mtl-residual", 8),)), RevisionSettings(1, 0), among)
+        terms = Terms(8, Schedule((("mtl-residual", 8),)), BARE, among)
         race = race_schedules(driver.real_run(), driver.ensemble(driver.replicas()), terms)
     assert "bo-ei" in str(race.winner)
     assert not race.heat_only
@@ -172,7 +245,7 @@ def test_on_perfect_replicas_a_run_stays_in_its_band_at_both_reviews(tmp_path):
     write_bowl_history(tmp_path, 10)
     with opened(Toy(tmp_path, budget=budget, top=HISTORY)) as driver:
         ensemble = driver.ensemble(driver.replicas())
-        terms = Terms(budget, Schedule((("random", budget),)), RevisionSettings(1, 0), ["random"])
+        terms = Terms(budget, Schedule((("random", budget),)), BARE, ["random"])
         races = [
             race_schedules(
                 RealRun(driver.problem(), driver.evidence(), Plan(), seed), ensemble, terms
