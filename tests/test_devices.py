@@ -161,8 +161,8 @@ def test_a_limit_and_a_front_are_found(tmp_path):
     two = '[[objectives]]\nname = "size"\n[[objectives]]'
     toy.study.write_text(toy.study.read_text().replace("[objective]", two))
     with opened(toy) as driver:
-        assert driver.run("bo-outcomes:8,ga:6").feasible
-        assert race_on_replicas(driver, "bo-outcomes,ga", budget=2).isfinite().all()
+        assert driver.run("bo:6,ga:4,pso:4").feasible
+        assert race_on_replicas(driver, "bo,ga,pso", budget=3).isfinite().all()
 
 
 def test_a_system_without_noise_gets_its_exact_answer(tmp_path):
@@ -186,7 +186,7 @@ def chain(tmp_path_factory):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [name for name in ALGORITHMS if name not in ("bo-outcomes", "surrogates")]
+    "name", [name for name in ALGORITHMS if name != "surrogates"]
 )
 def test_every_algorithm_races_on_the_replicas_of_a_chain(chain, name):
     assert race_on_replicas(chain, name, budget=24).isfinite().all()

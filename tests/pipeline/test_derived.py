@@ -2,6 +2,7 @@
 
 import pickle
 import random
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from sparring.journal.folder import existing_journal
 from sparring.journal.records import AnswerRecord, RaceRecord, ReplicasRecord
 from sparring.journal.studies import keep_study
 from sparring.report.findings import Findings
+from sparring.schedules.schedule import Schedule
 from sparring.study.reader import load_study
 from tests.command_line import Toy, write_bowl_history
 from tests.drivers import driving
@@ -211,13 +213,23 @@ def test_an_answer_that_was_pickled_before_it_had_caveats_is_whole(finished):
     assert pickle.loads(pickle.dumps(answer)).warnings == []
 
 
-def test_a_schedule_that_cannot_serve_the_changed_study_gives_way(tmp_path, cli):
+def test_a_released_run_goes_on_without_its_limit(tmp_path, cli):
     study = (folder := copy_of("format-1-limits", tmp_path)) / "study.toml"
     edit(study, 'constraints = ["wait <= 2"]', "")
     assert "feasible" not in cli("run", study, "--out", folder / "run")
     answer = cli("run", study, "--out", folder / "run", "--budget", 18)
-    assert answer["schedule"] == "bo-outcomes:9,bo-graph:6"
+    assert answer["schedule"] == "bo-outcomes:15"
     assert answer["design"]["staff"] < 1.5
+
+
+def test_a_schedule_that_cannot_serve_the_changed_study_gives_way(tmp_path, cli):
+    with driving(load_study((toy := Toy(tmp_path, budget=4)).study)) as driver:
+        run = driver.real_run()  # As if it had won a race.
+        driver.adopt(run, run.plan_with(Schedule.read("mtl:4")))
+    assert cli("run", toy.study)["schedule"] == "mtl:4"
+    answer = cli("run", replace(toy, top='constraints = ["cost <= 50"]').study, "--budget", 8)
+    assert answer["schedule"] == "mtl:4,bo:4"
+    assert "mtl cannot serve this study" in cli.said
 
 
 def test_agents_that_are_played_differently_get_a_warning(tmp_path, cli):
