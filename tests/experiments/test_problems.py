@@ -86,4 +86,4 @@ def test_every_way_to_run_an_instance_comes_near_the_spheres_optimum():
     assert [result["regret"] < 0.05 for result in results] == 4 * [True]
     limited = sphere(12, "bbob-constrained", limits=1)
     assert run_batch(None, limited)["regret"] < 0.5
-    assert "cannot serve" in run_batch("pso", limited)["refused"]
+    assert "cannot serve" in run_batch("mtl", limited)["refused"]

@@ -103,7 +103,7 @@ def test_the_front_is_of_modelled_means_and_within_its_threshold(tmp_path):
         ({"objectives": TWO}, "objective: there is a list of objectives too"),
         ({"objectives": TWO[:1], "objective": None}, "takes 2 to 4"),
         ({"objectives": TWO * 2, "objective": None}, "'cost' is already a name"),
-        ({"schedule": "pso"}, "pso cannot serve this study"),
+        ({"schedule": "mtl"}, "mtl cannot serve this study"),
     ],
 )
 def test_bad_goals_are_refused_before_anything_is_spent(keys, message):
