@@ -4,6 +4,7 @@ Each instance gets one whole run with no tolerance, and a second with one. To ch
 twice the budget, the first is given that budget and goes on.
 """
 
+import math
 from dataclasses import replace
 from statistics import fmean
 
@@ -16,30 +17,24 @@ from sparring import optimize
 from sparring.answer.recommendation import recommend
 from sparring.journal.records import RaceRecord
 from sparring.pipeline.real_run import RealRun
-from sparring.study.history import Row
 from sparring.study.reader import parse_study
 from sparring.verbs.job import Job
 from sparring.verbs.opening import open_driver
 
 TOLERANCE = 0.05
 """Of the gap between the median design and the best."""
-INSTANCES = {
-    each.name: each
-    for each in HALVES["tuning"]
-    if (each.budget, each.rows, each.limits) == (60, 40, 0)
-}
+INSTANCES = {each.name: each for each in HALVES["tuning"] if (each.budget, each.rows) == (60, 40)}
 
 
 def forecast_held(search: Search) -> tuple[Design, list[bool]]:
     """The answer, and whether the band held the real gain at each of the forecast's budgets.
 
     Within the budget, the gain is that of the design which the run believed best at that point.
+    No band holds a gain from or to a design that breaks a limit.
     """
-    system, [objective] = search.problem, search.problem.objectives
-    study = parse_study(system.keywords() | {"budget": search.budget})
-    history = [Row(design, outcomes[objective]) for design, outcomes in search.history]
-    with open_driver(Job(study, seed=search.seed, simulator=system.simulate)) as opened:
-        driver = replace(opened, history=history)
+    system, history = search.problem, search.keywords()["history"]
+    study = parse_study(system.keywords() | {"budget": search.budget, "history": history})
+    with open_driver(Job(study, seed=search.seed, simulator=system.simulate)) as driver:
         answer, whole = driver.run(), driver.real_run()
         race = driver.journal.records(RaceRecord)[0]
         if not race.forecast:
@@ -54,7 +49,10 @@ def forecast_held(search: Search) -> tuple[Design, list[bool]]:
 
     early = [believed_best(spent) for spent in (0, *(each.budget for each in race.forecast[:2]))]
     designs = *early, answer.design, later.design
-    opening, *reached = (system.losses(system.truth(design))[0] for design in designs)
+    opening, *reached = (
+        system.losses(truth)[0] if system.is_feasible(truth) else math.nan
+        for truth in map(system.truth, designs)
+    )
     bands = zip(race.forecast, reached, strict=True)
     return answer.design, [band.low <= opening - loss <= band.high for band, loss in bands]
 
@@ -65,6 +63,7 @@ def one_run(instance: str) -> Result:
     stopped = optimize(**search.keywords(), tolerance=TOLERANCE * abs(system.median - system.best))
     truth = system.truth(stopped.design)
     return {
+        "limited": bool(system.limits),
         "held": held,
         "saved": 1 - stopped.spent / search.budget,
         "lost": system.regret(truth) - system.regret(system.truth(design)),
@@ -78,15 +77,22 @@ SERIES = [RUNS := grid("forecast", one_run, instance=INSTANCES)]
 
 def accuracy() -> str:
     runs = RUNS.results()
+    plain, limited = (
+        _figures([run for run in runs if run["limited"] == kind]) for kind in (False, True)
+    )
+    rows = [[label, figure, limited[label]] for label, figure in plain.items()]
+    return table(["", "no limit", "with limits"], rows)
+
+
+def _figures(runs: list[Result]) -> dict[str, str]:
     held = zip(*(run["held"] for run in runs if run["held"]), strict=True)
-    rows = {
+    return {
         "runs whose replicas were good enough for a forecast": count(run["held"] for run in runs),
         "its 80% band held the gain at ¼, ½, 1 and 2 times the budget": ", ".join(map(count, held)),
         "the budget that the tolerance saved": f"{fmean(run['saved'] for run in runs):.0%}",
         "answers within it of the full run's": count(run["lost"] <= TOLERANCE for run in runs),
         "their 95% intervals that held": count(map(covers, runs)),
     }
-    return table(["", "measured"], rows.items())
 
 
 BLOCKS = {"forecast": accuracy}

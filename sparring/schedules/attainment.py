@@ -57,8 +57,8 @@ class Attainment:
         reference, low = reference_point(self._goals, losses, rows), span(losses, rows)[0]
         shares = SobolEngine(count, scramble=True, seed=0).draw(BOUNDS if count > 1 else 1)
         self._bounds = low.minimum(reference).lerp(reference, shares.to(low))[..., 1:]
-        self._worst = reference[..., :1]
-        """What a set is worth that has no design within the limits and the bounds."""
+        self.worst = reference[..., :1]
+        """`runs × 1 × 1`: what a set is worth that has no design within the limits and the bounds."""
         self.best = self._attained(values).amin(1).mean(1)
         """`runs`: the worth of the true front."""
 
@@ -82,7 +82,7 @@ class Attainment:
         """`runs × k × bounds`, from `runs × k × goals`."""
         within = (values[:, :, None, 1 : self._count] <= self._bounds[:, None]).all(3)
         counts = within & self._met(values)[..., None]
-        return values[..., :1].minimum(self._worst).where(counts, self._worst)
+        return values[..., :1].minimum(self.worst).where(counts, self.worst)
 
     def _values(self, designs: Tensor) -> Tensor:
         """An outcome that the replicas do not have is taken to be 0, which favours no design."""

@@ -43,6 +43,8 @@ class Trace:
     """`runs × d`: what each run recommends."""
     final: Tensor
     """`runs`: the true loss of that."""
+    feasible: Tensor
+    """`runs`: whether that, and what was best at the start, both meet the limits."""
     gap: Tensor
     """`runs`: the improvement that was to be had."""
     metrics: Tensor
@@ -137,6 +139,7 @@ class ReplicaBatch:
         return Trace(
             answer[:, 0],
             final,
+            final.maximum(losses[:, 0]) < self._worth.worst.flatten(),
             gap,
             trajectory_metrics(losses, final, gap),
             losses.cummin(dim=1).values,

@@ -5,6 +5,7 @@ import random
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
@@ -167,14 +168,17 @@ def test_a_pilots_few_rows_give_no_forecast_however_well_they_fit(tmp_path):
     assert "12 evaluations" in race.no_forecast
 
 
-def forecast_of(gain):
-    """From replicas on which a budget gains so much."""
-    run, flat = planned("random"), torch.zeros(12, 1)
+def forecast_of(gain, feasible=12):
+    """From replicas on which a budget gains so much. On the others, the start breaks a limit."""
+    run, counts = planned("random"), torch.arange(12) < feasible
+    best = 99.0 * ~counts[:, None]
     race = SimpleNamespace(
         problem=run.problem,
-        members=None,
-        trace=lambda each: SimpleNamespace(best=flat, final=flat[:, 0] - gain(each.budget)),
-        mean=lambda gains, members: gains.mean(0),
+        members=np.arange(12),
+        trace=lambda each: SimpleNamespace(
+            best=best, final=torch.full((12,), -gain(each.budget)), feasible=counts
+        ),
+        mean=lambda gains, members: gains[members].mean(0),
     )
     start = archive_of(torch.rand(1, 9, 1), torch.arange(9.0)[None])
     return forecast_gains(race, run.plan.schedule, start)
@@ -185,6 +189,12 @@ def test_twice_the_budget_goes_on_as_the_doublings_before_it(gain):
     *_, whole, twice = forecast_of(gain)
     assert twice.budget == 120
     assert twice.gain / whole.gain == pytest.approx(gain(120) / gain(60))
+
+
+def test_a_design_that_breaks_a_limit_is_no_start_for_a_gain():
+    gains = [[each.gain for each in forecast_of(math.log, feasible)] for feasible in (12, 6, 2)]
+    assert gains[1] == pytest.approx(gains[0])
+    assert gains[2] == []
 
 
 def test_replicas_that_see_nothing_to_gain_do_not_rule_a_gain_out():

@@ -27,6 +27,8 @@ UNSEEN = 0.25
 """The band reaches at least this share of the data's tail: replicas that see no gain may err."""
 LEAST_ROWS = 20
 """Fewer can be fitted well and still hide most of the gain: the band then misses half the time."""
+FEWEST_REPLICAS = 3
+NONE_FEASIBLE = "on the replicas, the best design known or the run's answer seldom meets the limits"
 
 
 def forecast_budgets(problem: Problem, budget: int) -> list[int]:
@@ -51,12 +53,20 @@ def why_no_forecast(problem: Problem, budget: int, rows: int, doubt: str | None)
 
 
 def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[ExpectedGain]:
-    """Over the best design in `start`, the real archive that the race began from."""
+    """Over the best design in `start`, the real archive that the race began from.
+
+    Only replicas on which the designs meet the limits count. With too few, there is no forecast.
+    """
     budgets = forecast_budgets(race.problem, schedule.budget)
     traces = [race.trace(Schedule.of(schedule.phases, budget)) for budget in budgets]
+    counted = torch.stack([trace.feasible for trace in traces]).all(0).numpy()
+    if counted.sum() < FEWEST_REPLICAS:
+        return []
     gains = np.stack([(trace.best[:, 0] - trace.final).numpy() for trace in traces[::-1]])
-    means = np.maximum.accumulate(race.mean(gains.T, race.members).clip(min=0)).tolist()
-    losses = np.quantile(gains, 0.1, axis=1).tolist()  # Negative, where noise may mislead.
+    means = np.maximum.accumulate(race.mean(gains.T, race.members[counted]).clip(min=0)).tolist()
+    losses = np.quantile(
+        gains[:, counted], 0.1, axis=1
+    ).tolist()  # Negative, where noise may mislead.
     budgets, promised = budgets[::-1], means[-1]
     if budgets[-1] == schedule.budget:
         budgets, means, losses = [*budgets, 2 * budgets[-1]], _extended(means), losses + losses[-1:]

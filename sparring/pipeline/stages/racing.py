@@ -22,7 +22,7 @@ from sparring.pipeline.events import Listener, Note, ignore, progress
 from sparring.pipeline.problems import raced_problem, rescaled
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.fitting import why_not_to_trust, why_unpredictable
-from sparring.pipeline.stages.forecasting import forecast_gains, why_no_forecast
+from sparring.pipeline.stages.forecasting import NONE_FEASIBLE, forecast_gains, why_no_forecast
 from sparring.pipeline.stages.scoring import score_weights
 from sparring.replicas.ensemble import Ensemble
 from sparring.schedules.band import prediction_band
@@ -184,7 +184,7 @@ def race_schedules(
         band=band,
         other_bands=other_bands,
         forecast=forecast,
-        no_forecast=no_forecast,
+        no_forecast=NONE_FEASIBLE if forecasting and not forecast else no_forecast,
     )
 
 
