@@ -24,7 +24,7 @@ from sparring.agents import Agent, Society
 from sparring.agents.calls import Answer, Call
 from sparring.replicas.agents.regression import MEMBERS
 from sparring.replicas.agents.rollouts import Rollout, roll_out
-from sparring.replicas.agents.society import RealRound, SurrogateSociety, stretches_of
+from sparring.replicas.agents.society import RealRound, SurrogateSociety, segments_of
 from sparring.simulators.society import Environment, Opening
 from sparring.study.reader import parse_study
 
@@ -78,7 +78,7 @@ def real_rounds(world: Environment, runs: pd.DataFrame) -> Iterator[RealRound]:
             opening = Opening(state, {"ratio": float(ratio)}, age, "", age)
             [played] = world.play([opening], Recorded(row))
             state = played.result
-            yield RealRound(opening, state["mean"], played.transcript)
+            yield RealRound(opening, [state["mean"]], played.transcript)
 
 
 def samples(rounds: list[RealRound]) -> dict[str, list[RealRound]]:
@@ -105,7 +105,7 @@ def one_run(game: str, runs: pd.DataFrame) -> Result:
     predictions = {"interpolation": np.interp(unseen.index, known.index, known)}
     every = [*real_rounds(world, runs[runs["ratio"].isin(known.index)])]
     for method, rounds in samples(every).items():
-        society = SurrogateSociety.learn(world.society, stretches_of(rounds, ROUNDS), seed=0)
+        society = SurrogateSociety.learn(world.society, segments_of(rounds, ROUNDS), seed=0)
         rollouts = [
             Rollout(
                 [{"ratio": ratio}] * ROUNDS, range(ROUNDS * member, ROUNDS * (member + 1)), member

@@ -3,6 +3,7 @@
 None of this is a finding about language models.
 """
 
+from operator import ge, le
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,43 +19,60 @@ from sparring.verbs.opening import open_driver
 
 BUDGET = 200
 SURROGATES, *RIVALS = ALGORITHMS = "surrogates", "otl-lookahead", "bo-trust"
+RELATIONS = {"<=": le, ">=": ge}
 
 
-def one_run(seed: int, society: str, algorithm: str) -> Result:
+def one_run(seed: int, society: str, algorithm: str = SURROGATES, limited: bool = False) -> Result:
     case, script = CASES[society], serving if algorithm == SURROGATES else answer_in_process
     with TemporaryDirectory() as folder, script() as url:
-        study = load_study(write_study(Path(folder), society, BUDGET, url))
+        study = load_study(write_study(Path(folder), society, BUDGET, url, limited=limited))
         with open_driver(Job(study, seed=seed)) as driver:
             answer = driver.run(algorithm)
     value = true_value(case, answer.design)
     regret = (case.best - value) / (case.best - case.median)
-    return {"regret": regret, "value": value, "interval": answer.interval}
+    result = {"regret": regret, "value": value, "interval": answer.interval}
+    if limited and case.limit:
+        outcome, relation, bound = case.limit
+        met = RELATIONS[relation](true_value(case, answer.design, outcome), bound)
+        result |= {"met": met, "feasible": answer.feasible}
+    return result
 
 
-SERIES = [RUNS := grid("societies", one_run, seed=range(2), society=CASES, algorithm=ALGORITHMS)]
+WITH_LIMITS = [name for name, case in CASES.items() if case.limit]
+"""The households take as long as all the others together, so they have none."""
+SERIES = [
+    RUNS := grid("societies", one_run, seed=range(2), society=CASES, algorithm=ALGORITHMS),
+    LIMITED := grid(
+        "limited-societies", one_run, seed=range(2), society=WITH_LIMITS, limited=[True]
+    ),
+]
 
 
 def regrets() -> str:
-    def cell(society: str, algorithm: str) -> str:
-        runs = RUNS.results(society=society, algorithm=algorithm)
-        return mean_and_error((row["regret"] for row in runs), digits=2)
+    arms = {f"`{each}`": RUNS.results(algorithm=each) for each in ALGORITHMS}
+    arms[f"`{SURROGATES}`, with a limit"] = limited = LIMITED.results()
+    ours = {(row["society"], row["seed"]): row["regret"] for row in arms[f"`{SURROGATES}`"]}
 
-    def ratio(rival: str) -> object:
-        ours = {(r["society"], r["seed"]): r["regret"] for r in RUNS.results(algorithm=SURROGATES)}
+    def cell(society: str, runs: list[Result]) -> str:
+        found = [row["regret"] for row in runs if row["society"] == society]
+        return mean_and_error(found, digits=2) if found else ""
+
+    def ratio(runs: list[Result]) -> object:
         return regret_ratio(
             (row["society"], ours[key], row["regret"])
-            for row in RUNS.results(algorithm=rival)
+            for row in runs
             if (key := (row["society"], row["seed"])) in ours
         )
 
     rows = [
-        [name + " (set aside)" * case.set_aside, *(cell(name, each) for each in ALGORITHMS)]
+        [name + " (set aside)" * case.set_aside, *(cell(name, runs) for runs in arms.values())]
         for name, case in CASES.items()
     ]
-    rows.append([f"`{SURROGATES}` ÷ it", "", *map(ratio, RIVALS)])
-    held = (count(map(covers, RUNS.results(algorithm=each))) for each in ALGORITHMS)
-    rows.append(["95% intervals that held", *held])
-    return table(["regret", *(f"`{each}`" for each in ALGORITHMS)], rows)
+    rows.append([f"`{SURROGATES}` ÷ it", "", *map(ratio, [*arms.values()][1:])])
+    rows.append(["95% intervals that held", *(count(map(covers, runs)) for runs in arms.values())])
+    for label, key in ("answers within the limit", "met"), ("answers called feasible", "feasible"):
+        rows.append([label, *[""] * len(ALGORITHMS), count(row[key] for row in limited)])
+    return table(["regret", *arms], rows)
 
 
 BLOCKS = {"societies": regrets}

@@ -9,12 +9,16 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
+from sparring.models.low_fidelity import LowFidelity
 from sparring.models.observations import Observations, joined
 from sparring.simulators.protocol import State
 from sparring.simulators.steady_state import warm_up
 from sparring.study.goals import Goals
 
 Purpose = Literal["start", "search", "recheck", "select", "estimate"]
+
+NEAR = 0.1
+"""Designs are near each other within this root mean square distance."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,8 @@ class Archive(Observations):
     spent: int = 0
     history: int = 0
     """How many of the first rows were not asked for by this run."""
+    low_fidelity: LowFidelity | None = None
+    """The rollouts that surrogate agents have handed on, if any have."""
 
     @classmethod
     def after(cls, history: Observations, runs: int) -> Self:
@@ -100,6 +106,15 @@ class Archive(Observations):
         evaluated = torch.ones_like(self.y, dtype=torch.bool)
         evaluated[:, self.iterates] = False
         return evaluated
+
+    @property
+    def searched(self) -> Tensor:
+        """`n`: whether a row is an evaluation of the history or of a search."""
+        searched = self.evaluated[0]
+        made = [each.query.purpose for each in self.results if each.query.rounds is None]
+        rows = searched.nonzero()[int(searched.sum()) - len(made) :, 0]
+        searched[rows] = searched.new_tensor([each not in ("select", "estimate") for each in made])
+        return searched
 
     def failed(self, goals: Goals) -> Tensor:
         """`runs × n`: 1 if a row lacks a goal that was asked of it, or else 0.
@@ -137,11 +152,21 @@ class Archive(Observations):
         if result.query.rounds is None:
             self._append(result.query.design, result.loss, result.internals)
 
-    def hand_on(self, design: Tensor, loss: Tensor) -> None:
-        """Take an algorithm's last iterate, as a finalist and as one noisy evaluation."""
+    def hand_on(self, design: Tensor, loss: Tensor | None = None) -> None:
+        """Take an algorithm's last iterate, as a finalist and as one noisy evaluation.
+
+        Its internals, and its loss unless that is given, are those of the bare rounds near it.
+        """
+        outcomes = self.outcomes.new_full((self.runs, self.outcomes.shape[-1]), torch.nan)
+        if bare := [result for result in self.results if result.query.rounds]:
+            designs = torch.stack([each.query.design for each in bare], dim=1)
+            seen = torch.stack([joined(each.loss, each.internals) for each in bare], dim=1)
+            nearness = -(designs - design[:, None]).square().mean(2, keepdim=True) / (2 * NEAR**2)
+            nearness += designs.new_tensor([each.cost for each in bare]).log()[:, None]
+            weights = nearness.where(seen.isfinite(), -torch.inf).softmax(dim=1)
+            outcomes = (weights * seen.nan_to_num()).sum(dim=1)
         self.iterates.append(len(self))
-        unknown = loss.new_full((self.runs, self.internals.shape[-1]), torch.nan)
-        self._append(design, loss, unknown)
+        self._append(design, outcomes[:, 0] if loss is None else loss, outcomes[:, 1:])
 
     def _append(self, design: Tensor, loss: Tensor, internals: Tensor) -> None:
         self.x = torch.cat([self.x, design[:, None]], dim=1)

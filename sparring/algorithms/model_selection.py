@@ -50,7 +50,7 @@ class ModelSelection:
     def best(
         self, at: int, rows: Column, shocks: list[Shocks], direct: Callable[[], DirectProcess]
     ) -> Process:
-        """The model of the goal of that number. It must have been asked for at the `due` size."""
+        """The model of the goal of that number. It is direct unless asked for at the `due` size."""
         rows = _without(shocks, rows)
         if rows.y.shape[1] == self._due:
             baseline = direct()

@@ -1,21 +1,24 @@
 """Fit the posterior over the outcomes to an archive, and keep it current as the archive grows."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import get_args
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.model_selection import ModelSelection
 from sparring.algorithms.priors import Priors
 from sparring.algorithms.protocol import Knowledge, Problem
+from sparring.algorithms.stretches import is_stretch, settled
 from sparring.models.choice import standing
 from sparring.models.direct import DirectProcess
 from sparring.models.estimates import Estimates
 from sparring.models.gp.kernel import Hyperprior
 from sparring.models.gp.subset import take
+from sparring.models.low_fidelity import LowFidelity
 from sparring.models.noise.shocks import Shocks
 from sparring.models.observations import Column
 from sparring.models.outcomes import OutcomeModel
@@ -23,6 +26,9 @@ from sparring.models.process import Process
 
 CONTENDERS = 16
 """Between fits, only the front and so many more of the best rows are compared with the new ones."""
+FEWEST_STRETCHES = 4
+_OF_STRETCHES = WeakIdKeyDictionary()
+"""The model of a run's stretches, by the last one's loss. A run asks for it many times."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,20 @@ class ModelSettings:
 def fit_model(problem: Problem, archive: Archive) -> OutcomeModel:
     """The posterior that an answer and its effects come from."""
     return Modeller(problem, archive, ModelSettings()).model()
+
+
+def low_fidelity(problem: Problem, archive: Archive) -> LowFidelity | None:
+    """The rollouts that were handed on, or else a chain's stretches if there are enough."""
+    stretches = [*filter(is_stretch, archive.results)]
+    worked = sum(each.loss[0].isfinite() for each in stretches)
+    if archive.low_fidelity or worked < FEWEST_STRETCHES:
+        return archive.low_fidelity
+    known = _OF_STRETCHES.get(key := stretches[-1].loss)
+    if not known or known.model.goals != problem.goals:
+        rows = settled(problem.space, archive.results)
+        model = fit_model(replace(problem, thorough=False), Archive.after(rows, runs=1))
+        _OF_STRETCHES[key] = known = LowFidelity(rows, model)
+    return known
 
 
 def tried(model: OutcomeModel, archive: Archive, rows: Tensor | None = None) -> Estimates:
@@ -81,10 +101,19 @@ class Modeller:
         self._processes: list[Process] = []
         self._due, self._known = max(len(archive), 1), 0
         self.fitted_at = 0
+        self._start = replace(archive, results=[*archive.results])
+
+    @cached_property
+    def low_fidelity(self) -> LowFidelity | None:
+        """As of the start of the search."""
+        return low_fidelity(self._problem, self._start) if self._settings.knowledge else None
 
     def model(self) -> OutcomeModel:
-        """The posterior given every row. The archive must not be empty."""
+        """The posterior given every row. With no row, there must be `low_fidelity` ones."""
         size, columns = len(self._archive), columns_of(self._problem, self._archive)
+        if not size and (low := self.low_fidelity):
+            processes = [low.corrected(at, each) for at, each in enumerate(columns)]
+            return OutcomeModel(self._problem.goals, self._problem.space, processes)
         while (following := self._problem.fit_settings.next_fit(self._due)) <= size:
             self._due = following
         for due in self._selection.due(size), self._due:
@@ -109,10 +138,7 @@ class Modeller:
     def _fit(self, columns: list[Column], size: int) -> None:
         problem, rows = self._problem, [column[:size] for column in columns]
         self.shocks = [shocks_in(problem, each) for each in rows]
-        self._processes = [
-            self._selection.best(at, each, self.shocks[at], partial(self._direct, at, each))
-            for at, each in enumerate(rows)
-        ]
+        self._processes = [self._process(at, each) for at, each in enumerate(rows)]
         self.fitted_at = self._known = size
 
         model = OutcomeModel(problem.goals, problem.space, self._processes)
@@ -121,8 +147,18 @@ class Modeller:
         count = min(int((places < 2).sum(1).max()) + CONTENDERS, size)
         self._best = places.topk(count, largest=False).indices
 
+    def _process(self, at: int, rows: Column) -> Process:
+        """Low-fidelity rows stand until enough designs have been searched to weigh them."""
+        size, archive, low = rows.y.shape[1], self._archive, self.low_fidelity
+        if low:
+            searched = rows.x[0, archive.searched[:size] & rows.y[0].isfinite()]
+            if len(searched.unique(dim=0)) < 2 * self._problem.space.d + 6:
+                y = rows.y.where(archive.evaluated[:, :size], torch.nan)
+                return low.corrected(at, replace(rows, y=y))
+        return self._selection.best(at, rows, self.shocks[at], partial(self._direct, at, rows))
+
     def _direct(self, at: int, rows: Column) -> DirectProcess:
-        problem, settings = self._problem, self._settings
+        problem, settings, low = self._problem, self._settings, self.low_fidelity
         is_objective = at < len(problem.goals.objectives)
         hyperprior = settings.hyperprior if is_objective else replace(settings.hyperprior, bowl=0)
         fitting, start = replace(problem.fit_settings, hyperprior=hyperprior), None
@@ -130,6 +166,7 @@ class Modeller:
         if isinstance(last, DirectProcess) and fitting.warm_steps:
             fitting, start = replace(fitting, steps=fitting.warm_steps), last.gp.posterior.kernel
         priors = self.priors.of(problem.goals.all[at], rows)
+        priors += [low.prior(at, rows)] if low else []
         optimistic = settings.optimistic and is_objective
         return DirectProcess.fit(
             rows, priors, self.shocks[at], fitting, start, optimistic=optimistic

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.candidates import CandidateFilter
-from sparring.algorithms.society.shortlist import Shortlist
 from sparring.llm.client import LLM
 from sparring.models.gp.fit import QUICK, FitSettings
+from sparring.models.low_fidelity import LowFidelity
 from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.ensemble import Ensemble
 from sparring.simulators.protocol import State
@@ -24,6 +24,18 @@ from sparring.study.spec import Design, Study
 Knowledge = Literal["equations", "graph"]
 Guide = Callable[[Tensor, State | None], Tensor]
 """From a design `d` and a real state to the gradient `d` of the study's `cost` there."""
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """What a fit of surrogate agents has found."""
+
+    best: Tensor
+    """`d`: the best design of those that real agents have played or come near."""
+    candidates: Tensor
+    """`k × d`: the best of all, and then a sample of those that could rival it."""
+    rollouts: LowFidelity | None = None
+    """There are none if the surrogates were set aside."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +67,9 @@ class Problem:
     """The names of the columns of `Archive.internals`."""
     guide: Guide | None = None
     """Present if the study has a `cost`. Calling it runs the user's code."""
-    surrogates: Callable[[int, bool], Shortlist] | None = None
-    """Present for a society that a model plays: what its surrogates found with so much spent, and
-    whether by the last search, which is the longer."""
+    surrogates: Callable[[Archive, bool], Shortlist] | None = None
+    """Present for a society that a model plays. It fits surrogates to an archive's rounds, and
+    searches longer if told that this fit is the last. Like the `llm`, it journals its answers."""
     llm: LLM | None = None
     """The planner's model, if the study has one."""
     study: Study | None = None

@@ -1,16 +1,18 @@
 """The design from which a local search sets out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.memory import Memory
-from sparring.algorithms.modelling import fit_model, tried
+from sparring.algorithms.modelling import fit_model, low_fidelity, tried
+from sparring.algorithms.optima import optima
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.trajectories import DriftMonitor
-from sparring.models.choice import standing
+from sparring.models.choice import SURE, balanced, standing
 
 FORGETFUL = 1.5
 """The longest memory, in rounds, at which a few rounds show what a design is worth."""
@@ -29,6 +31,16 @@ def starting_design(problem: Problem, archive: Archive) -> Tensor:
     if archive.results and not unsettled and Memory.of(archive).rounds <= FORGETFUL:
         return space.project(best_design(archive.results))
     return space.middle(archive.runs)
+
+
+def first_design(problem: Problem, archive: Archive, rng: torch.Generator) -> Tensor:
+    """`runs × d`, with no evaluation: the best safe one by low-fidelity rows, or the middle."""
+    space = problem.space
+    if not (low := low_fidelity(problem, archive)):
+        return space.middle(archive.runs)
+    model = fit_model(problem, replace(archive, x=archive.x[:1], outcomes=archive.outcomes[:1]))
+    safe = optima(model, space.project(low.rows.x.to(space.dtype)), rng, SURE)
+    return balanced(safe, safe.usable).designs[0].expand(archive.runs, -1)
 
 
 def best_design(results: Sequence[QueryResult]) -> Tensor:

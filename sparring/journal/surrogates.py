@@ -1,9 +1,10 @@
 """What the journal keeps of surrogate agents: enough to resume, and to draw them."""
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
 from sparring.journal.records import Part, Record
 from sparring.replicas.agents.validation import LEAST_R2
+from sparring.study.history import Row
 from sparring.study.spec import Design
 
 
@@ -32,6 +33,8 @@ class KindRecord(Part):
 
 
 class SurrogatesRecord(Record):
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
+
     kind = "surrogates"
     fingerprint: str = ""
     """Of the real rounds that they were learnt from."""
@@ -44,14 +47,18 @@ class SurrogatesRecord(Record):
     """Of the losses along held-out trajectories, if any were played."""
     direct_r2: float | None = None
     """The same for a model that ignores the agents."""
-    doubt: str | None = None
-    """Why that model steers in their place, if it does."""
+    set_aside: str | None = Field(None, alias="doubt")
+    """Why the real rounds alone steer, if they do."""
     best: Design
     candidates: list[Design]
     sweeps: dict[str, list[Design]] = Field(default_factory=dict)
     """For some inputs, designs that differ from the best in that input."""
     kinds: list[KindRecord] = Field(default_factory=list)
+    rollouts: list[Row] = Field(default_factory=list)
+    """Those of the search, in its order. Early releases kept none."""
+    residuals: list[tuple[Row, int]] = Field(default_factory=list)
+    """Real outcomes less their held-out forecasts, and the number of rounds behind each."""
 
     @property
     def is_poor(self) -> bool:
-        return bool(self.doubt) or self.r2 is None or self.r2 < LEAST_R2
+        return bool(self.set_aside) or self.r2 is None or self.r2 < LEAST_R2

@@ -1,7 +1,7 @@
 """Stages one and two, between the journal that they read and the records that they leave."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -32,7 +32,7 @@ from sparring.pipeline.problems import check_own_algorithms, real_problem
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.spending.system import System
 from sparring.pipeline.stages import fitting, knowing, racing
-from sparring.pipeline.stages.learning import Lesson
+from sparring.pipeline.stages.learning import SurrogateFit
 from sparring.pipeline.surrogates import Surrogates
 from sparring.replicas.agents.replica import SocietyEnsemble
 from sparring.replicas.ensemble import Ensemble
@@ -103,7 +103,8 @@ class Preparation:
         if self.study.chain and players and (not coupled or self.study.rounds < FEWEST_ROUNDS):
             problem = replace(problem, bounded=True)
         is_played = not coupled and self.system.agents and not self.study.gated
-        return replace(problem, surrogates=self.surrogates.shortlist) if is_played else problem
+        shortlist = partial(self.surrogates.shortlist, problem) if is_played else None
+        return replace(problem, surrogates=shortlist)
 
     def real_run(self) -> RealRun:
         return RealRun(self.problem(), self.evidence(), self.journal.get(PLAN), self.seed)
@@ -131,7 +132,7 @@ class Preparation:
         self.keep_skeletons(record.skeletons)
         self._tell_of_skeletons(len(record.skeletons), record.source, record.notes)
         self.listen(ReplicasFitted(record))
-        self._lesson()
+        self._surrogate_fit()
         return record
 
     def consult(self, evidence: Evidence) -> None:
@@ -182,26 +183,25 @@ class Preparation:
 
     def _race(self, replicas: ReplicasRecord, terms: racing.Terms) -> RaceRecord:
         ensemble, start = self.ensemble(replicas), self.real_run().finish()
-        if not (lesson := self._lesson()) or not lesson.model:
+        if not (fit := self._surrogate_fit()) or not fit.model:
             return racing.race_schedules(start, ensemble, terms, self.runner, self.listen)
         seen = start.archive.spent
-        society = lesson.model.once_taught(growth=(seen + terms.budget) / seen)
+        society = fit.model.with_more_data(growth=(seen + terms.budget) / seen)
         ensemble = SocietyEnsemble(**vars(ensemble), society=society)
         return racing.race_schedules(
             start,
             ensemble,
-            racing.on_surrogates(terms, lesson.shortlist),
+            racing.on_surrogates(terms, fit.shortlist),
             None,
             self.listen,
         )
 
-    def _lesson(self) -> Lesson | None:
+    def _surrogate_fit(self) -> SurrogateFit | None:
         """What surrogate agents make of all the rounds so far, if the study can have any."""
-        evidence, problem = self.evidence(), self.problem()
-        if not (problem.surrogates and evidence.rounds) or not problem.goals.is_plain:
+        if not (self.problem().surrogates and self.evidence().rounds):
             return None
         with progress(self.listen, "Learning the agents"):
-            return self.surrogates.lesson(sum(e.cost for e in evidence.entries if e.finished))
+            return self.surrogates.fit((run := self.real_run()).problem, run.archive)
 
     def _fit_basis(self, evidence: Evidence) -> Basis:
         return self._data_basis(evidence) | self._limits_basis() | {"data": evidence.fingerprint}

@@ -8,7 +8,7 @@ from itertools import accumulate, groupby, pairwise
 from typing import Self
 
 from sparring.algorithms.protocol import Problem
-from sparring.algorithms.registry import spelling
+from sparring.algorithms.registry import algorithm, spelling
 from sparring.errors import InputError
 
 _PHASE = re.compile(r"""(?:^|,)((?:\((?:"[^"]*"|'[^']*'|[^)])*\)?|[^,:])*)(:?)([^,]*)""")
@@ -76,12 +76,11 @@ def default_schedule(problem: Problem, budget: int, *, regular: bool = False) ->
     A chain is `regular` if replicas can predict its next round. Then slopes along one trajectory
     can be trusted, and they cost far fewer rounds than whole evaluations do.
     """
-    if not problem.goals.is_plain:
-        return Schedule.of([("bo", 1)], budget)
     if problem.surrogates:
         return Schedule.of([("surrogates", 1)], budget)
     sloped = regular and not any(problem.space.levels)
-    if problem.chain and (sloped or budget < 4 * (problem.space.d + 1) * problem.rounds):
+    is_short = budget < 4 * (problem.space.d + 1) * problem.rounds
+    if (sloped or is_short) and not algorithm("otl-lookahead").objection(problem):
         return Schedule.of([("otl-lookahead", 1)], budget)
     return Schedule.of([("bo", 1)], budget)
 

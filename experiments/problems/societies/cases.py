@@ -30,6 +30,8 @@ class Case:
     """Where CMA-ES ended, from the best of 200 random designs."""
     median: float
     """Of those designs."""
+    limit: tuple[str, Literal["<=", ">="], float] | None = None
+    """On another outcome. The best design meets it, and about a quarter of all designs do not."""
     set_aside: bool = False
     """Whether it takes no part in any tuning."""
 
@@ -178,7 +180,8 @@ def forecast(state: Values, design: Values, rng: Random) -> None:
 
 def travel(state: Values, design: Values, rng: Random) -> None:
     modes = [state[commuter.name]["mode"] for commuter in COMMUTERS]
-    state["driving minutes"] = 12 + 0.7 * modes.count("car") ** 2
+    state["cars"] = modes.count("car")
+    state["driving minutes"] = 12 + 0.7 * state["cars"] ** 2
     lost = (
         0.8 * design["buses"] + 2 * modes.count("car") - 0.4 * design["fare"] * modes.count("bus")
     )
@@ -302,6 +305,7 @@ CASES = {
         30,
         3.995,
         3.355,
+        ("stock", ">=", 43),
     ),
     "market": Case(
         Society(start={"lowest": 7}, order=[SELLERS, display, BUYERS, trade]),
@@ -309,6 +313,7 @@ CASES = {
         20,
         51.53,
         21.81,
+        ("lowest", "<=", 13.6),
     ),
     "commuters": Case(
         Society(start={"driving minutes": 20}, order=[forecast, COMMUTERS, travel]),
@@ -316,6 +321,7 @@ CASES = {
         20,
         -46.98,
         -51.61,
+        ("cars", "<=", 3.4),
     ),
     "households": Case(
         Society(start={"share": 0.05}, order=[HOUSEHOLDS, meter]),
@@ -330,6 +336,7 @@ CASES = {
         30,
         117.8,
         66.78,
+        ("backlog", ">=", 25),
         set_aside=True,
     ),
     "bank": Case(
@@ -338,6 +345,7 @@ CASES = {
         24,
         16.23,
         3.824,
+        ("loans", ">=", 122),
         set_aside=True,
     ),
 }

@@ -25,14 +25,19 @@ def reply(prompt: str, seed: int) -> str:
     return json.dumps(SCRIPTS[prompt.splitlines()[1]](values, Random(f"{seed}{prompt}")))
 
 
-def write_study(folder: Path, name: str, budget: int, url: str) -> Path:
+def write_study(folder: Path, name: str, budget: int, url: str, *, limited: bool = False) -> Path:
     case = CASES[name]
     boxes = (
         ", ".join(f"{k} = {json.dumps(v)}" for k, v in box.items()) for box in case.inputs.values()
     )
     inputs = "\n".join(f"{key} = {{ {box} }}" for key, box in zip(case.inputs, boxes, strict=True))
+    limit = ""
+    if limited and case.limit:
+        text = " ".join(map(str, case.limit))
+        limit = f'constraints = ["{text}"]\ninternals.{case.limit[0]} = {{}}\n'
     (path := folder / "study.toml").write_text(
-        f'budget = {budget}\n[objective]\nname = "value"\ngoal = "maximize"\n[inputs]\n{inputs}\n'
+        f"budget = {budget}\n{limit}"
+        f'[objective]\nname = "value"\ngoal = "maximize"\n[inputs]\n{inputs}\n'
         f'[simulator]\nstep = "{cases.__file__}:{name}"\nrounds = {case.rounds}\n'
         f'[llm.agents]\nmodel = "script"\nbase_url = "{url}"\nconcurrency = 1\n'
     )

@@ -8,7 +8,7 @@ from experiments.problems.problem import REPLICATIONS
 from experiments.problems.societies.cases import SCRIPTS, Case, Values
 
 
-def evaluate(case: Case, design: Values, seed: int) -> float:
+def evaluate(case: Case, design: Values, seed: int, outcome: str = "value") -> float:
     """The mean of an evaluation's rounds, after the first quarter."""
     society, values = case.society, []
     state = deepcopy(dict(society.start)) | {agent.name: {} for agent in society.agents}
@@ -22,9 +22,9 @@ def evaluate(case: Case, design: Values, seed: int) -> float:
             for agent in stage if isinstance(stage, list) else [stage]:
                 view = {**agent.attributes, **design, **pasts[agent.name], **agent.sees(state)}
                 state[agent.name] |= SCRIPTS[agent.role](view, rng)
-        values.append(state["value"])
+        values.append(state[outcome])
     return fmean(values[case.rounds // 4 :])
 
 
-def true_value(case: Case, design: Values) -> float:
-    return fmean(evaluate(case, design, seed) for seed in range(REPLICATIONS))
+def true_value(case: Case, design: Values, outcome: str = "value") -> float:
+    return fmean(evaluate(case, design, seed, outcome) for seed in range(REPLICATIONS))

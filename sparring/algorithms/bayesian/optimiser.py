@@ -14,6 +14,7 @@ from sparring.algorithms.maximise import Box
 from sparring.algorithms.modelling import Modeller
 from sparring.algorithms.protocol import BatchAlgorithm, Knowledge, Problem
 from sparring.algorithms.rechecks import misleading, recheck
+from sparring.algorithms.starting import first_design
 from sparring.models.choice import LIKELY, members, reference_point, standing
 from sparring.models.estimates import Estimates
 from sparring.models.gp.subset import GOLDEN, take
@@ -42,11 +43,16 @@ class BayesianOptimiser(BatchAlgorithm):
         return cls.settings.model.knowledge
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
-        """The middle and some random designs, and from then on the acquisition's maximiser."""
-        archive, space = self.archive, self.space
+        """The middle and some random designs, and from then on the acquisition's maximiser.
+
+        Low-fidelity rows take the place of those first designs.
+        """
+        archive, space, low = self.archive, self.space, self.modeller.low_fidelity
         if not len(archive) and not pending:
-            return [Query(space.middle(archive.runs))]
+            first = first_design(self.problem, archive, rng) if low else space.middle(archive.runs)
+            return [Query(first)]
         known = self.problem.goals.values(archive.outcomes).isfinite().sum(1).amin(1)
+        known += (known > 0) * len(low.rows if low else ())
         initial = min(2 * space.d + 2, self.settings.initial)
         starting = (known < FEWEST_ROWS) | (known + len(pending) < initial)
         anywhere = space.sample((archive.runs, ANCHORS[0]), rng)

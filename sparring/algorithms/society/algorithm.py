@@ -1,13 +1,13 @@
 """`surrogates`: real rounds teach models of the agents, and the search runs on those."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.pilot import Pilot
-from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.algorithms.society.shortlist import NEAR, Shortlist
+from sparring.algorithms.protocol import BatchAlgorithm, Problem, Shortlist
 from sparring.seeds import derive
 
 GATHERING = 8, 250
@@ -28,8 +28,8 @@ class SurrogateSearch(BatchAlgorithm):
 
     portable = False
     learns_agents = rivals_surrogates = True
-    _learnt_at: int
-    """What had been spent when the surrogates were last fitted."""
+    _learnt_from: Archive
+    """As it stood when the surrogates were last due to be fitted."""
     _shortlist: Shortlist | None
     _holds: int
     """How many of its candidates have been played."""
@@ -41,7 +41,7 @@ class SurrogateSearch(BatchAlgorithm):
         assert problem.study
         self._gathering = min(max(problem.study.budget // 4, GATHERING[0]), GATHERING[1])
         self._pilot = Pilot(problem, archive, self._gathering, derive(problem.seed, "gathering"))
-        self._own: list[QueryResult] = []
+        self._has_played = False
         self._learn()
 
     @classmethod
@@ -49,24 +49,20 @@ class SurrogateSearch(BatchAlgorithm):
         needs = "it learns from real rounds of a Society whose agents a language model plays"
         return None if problem.surrogates else needs
 
-    @classmethod
-    def evaluates(cls, problem: Problem) -> bool:
-        return False
-
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         if self.archive.spent < self._gathering:
             return self._pilot.ask(rng, pending)
         if pending:
             return []
         assert self.problem.surrogates
-        self._shortlist = self._shortlist or self.problem.surrogates(self._learnt_at, False)
+        self._shortlist = self._shortlist or self.problem.surrogates(self._learnt_from, False)
         candidates, rounds = self._shortlist.candidates, self.problem.rounds
         design = candidates[self._holds % len(candidates)].expand(self.archive.runs, -1)
         hold = min(-(-rounds // HOLDS), rounds - self._age)
         return [Query(design, hold, self.archive.latest if self._age else None)]
 
     def tell(self, results: Sequence[QueryResult]) -> None:
-        self._own += results
+        self._has_played |= any(result.loss.isfinite().any() for result in results)
         cost, spent = sum(result.cost for result in results), self.archive.spent
         if spent - cost < self._gathering:
             self._pilot.tell(results)
@@ -74,24 +70,19 @@ class SurrogateSearch(BatchAlgorithm):
             return
         self._holds += 1
         self._age = (self._age + cost) % self.problem.rounds
-        if not self._age and spent - self._learnt_at >= max(
-            LEAST_INTERVAL, GROWTH * self._learnt_at
-        ):
+        learnt_at = self._learnt_from.spent
+        if not self._age and spent - learnt_at >= max(LEAST_INTERVAL, GROWTH * learnt_at):
             self._learn()
 
     def finish(self) -> None:
-        """The design goes on with the loss of the real rounds around it, never a predicted one."""
-        if not (worked := [result for result in self._own if result.loss.isfinite().any()]):
-            return
-        assert self.problem.surrogates
-        best = self.problem.surrogates(self.archive.spent, True).best.expand(self.archive.runs, -1)
-        designs = torch.stack([result.query.design for result in worked], dim=1)
-        losses = torch.stack([result.loss for result in worked], dim=1)
-        nearness = -(designs - best[:, None]).square().mean(dim=-1) / (2 * NEAR**2)
-        weights = nearness.masked_fill(losses.isnan(), -torch.inf).softmax(dim=1)
-        self.archive.hand_on(best, (weights * losses.nan_to_num()).sum(dim=1))
+        """The design goes on with the outcomes of the real rounds near it, never predicted ones."""
+        if self._has_played:
+            assert self.problem.surrogates
+            found = self.problem.surrogates(self.archive, True)
+            self.archive.low_fidelity = found.rollouts
+            self.archive.hand_on(found.best.expand(self.archive.runs, -1))
 
     def _learn(self) -> None:
         """The next `ask` has the surrogates fitted to all the rounds so far, and starts afresh."""
-        self._learnt_at, self._holds, self._age = self.archive.spent, 0, 0
-        self._shortlist = None
+        self._learnt_from = replace(self.archive, results=[*self.archive.results])
+        self._shortlist, self._holds, self._age = None, 0, 0

@@ -1,61 +1,69 @@
-"""From a model of the loss to the design to recommend, and those for real agents to play next."""
+"""From a model of the goals to the design to recommend, and to those that could rival it.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+Everything here is of a single run.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from sparring.algorithms.society.emulation import neighbours
+from sparring.algorithms.archive import NEAR, Archive, QueryResult
+from sparring.algorithms.modelling import fit_model, low_fidelity
+from sparring.algorithms.optima import expected_gain, optima, rivals
+from sparring.algorithms.protocol import Problem, Shortlist
+from sparring.algorithms.starting import best_design
+from sparring.models.choice import LIKELY, SURE, balanced
 from sparring.study.space.cube import Space
 
-Predict = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From `m × d` designs to their expected losses, and variances within which they are rivals."""
-
 CANDIDATES = 16
-NEAR = 0.1
-"""A real round comes close to a design within this root mean square distance, on the unit cube."""
 SUPPORT = 4
-"""The real rounds that must have come close to a design before it is recommended, unless few
-have been played."""
+"""The real rounds that must have come near a design before it is recommended, unless few have
+been played."""
 APART = 0.04
 """The least distance between candidates. Agents can respond only to designs that differ."""
 
 
-@dataclass(frozen=True)
-class Shortlist:
-    best: Tensor
-    """`d`: the best design of those that real agents have played or come close to."""
-    candidates: Tensor
-    """`CANDIDATES × d`: the best of all, and then a sample of those that could rival it."""
+def shortlist(problem: Problem, archive: Archive, seed: int) -> Shortlist:
+    """By the model of the archive. With too little for one, the candidates fill the space."""
+    space, rng = problem.space, problem.space.generator(seed)
+    if not (low := low_fidelity(problem, archive)):
+        best = space.project(best_design(archive.results))[0]
+        return Shortlist(best, space.sobol(CANDIDATES, seed))
+    model, played = fit_model(problem, archive), played_designs(archive.results)
+    starts = space.project(torch.cat([low.rows.x, played.unique(dim=0)]))
+    enough = min(max(len(played) // 16, 1), SUPPORT, int(support(space, starts, played).max()))
+    safe = optima(model, starts, rng, SURE, lambda x: support(space, x, played) >= enough)
+    likely = optima(model, starts, rng, LIKELY)
+    chosen, pool = balanced(likely, likely.usable).designs[0], rivals(model, likely, 256, rng)
+    while len(chosen) < CANDIDATES:
+        pool = pool[_distances(space, pool, chosen[-1:])[:, 0] >= APART]
+        chosen = torch.cat([chosen, pool[:1] if len(pool) else chosen[len(chosen) // 2][None]])
+    return Shortlist(balanced(safe, safe.usable).designs[0, 0], chosen, archive.low_fidelity)
 
-    @classmethod
-    def of(cls, space: Space, predict: Predict, played: Tensor, seed: int) -> Self:
-        """`played` has the design of each real round."""
-        rng, spread = space.generator(seed), space.sobol(1024, seed)
-        pool = torch.cat([spread, space.project(played.unique(dim=0))])
-        for _ in range(3):
-            elite = pool[predict(pool)[0].argsort()[:8]]
-            pool = torch.cat([pool, neighbours(space, elite, 512, rng)])
-        mean, variance = predict(pool)
-        nearby = support(space, pool, played)
-        enough = min(max(len(played) // 16, 1), SUPPORT, int(nearby.max()))
-        # Boltzmann sampling by the Gumbel trick. Each design that is drawn rules out its like.
-        gumbel = -(-space.uniform(mean.shape, rng).log()).log()
-        priority = (mean - mean.min()) / variance.sqrt() - gumbel
-        priority[len(spread) + 512 :] = torch.inf  # The later neighbours would crowd out the rest.
-        chosen = [int(mean.argmin())]
-        while len(chosen) < CANDIDATES:
-            priority[_distances(space, pool, pool[chosen[-1:]])[:, 0] < APART] = torch.inf
-            left = bool(priority.isfinite().any())
-            chosen.append(int(priority.argmin()) if left else chosen[len(chosen) // 2])
-        return cls(pool[mean.masked_fill(nearby < enough, torch.inf).argmin()], pool[chosen])
+
+def gain_left(problem: Problem, archive: Archive, seed: int) -> float:
+    """What the model of the surrogates' rollouts says may yet be gained on its safe optima."""
+    assert problem.surrogates
+    archive = replace(archive, low_fidelity=problem.surrogates(archive, False).rollouts)
+    if not (low := low_fidelity(problem, archive)):
+        return math.inf
+    model, rng = fit_model(problem, archive), problem.space.generator(seed)
+    safe = optima(model, problem.space.project(low.rows.x), rng, SURE)
+    return expected_gain(model, safe, rng) if (safe.chance >= SURE).all() else math.inf
+
+
+def played_designs(results: Sequence[QueryResult]) -> Tensor:
+    """`rounds × d`: the design of each round that succeeded."""
+    held = (each.query.design.expand(int(each.losses.isfinite().sum()), -1) for each in results)
+    return torch.cat([*held])
 
 
 def support(space: Space, designs: Tensor, played: Tensor) -> Tensor:
-    """How many real rounds came close to each of `m × d` designs."""
-    return (_distances(space, designs, played) < NEAR).sum(dim=1)
+    """How many real rounds came near each of `… × m × d` designs."""
+    return (_distances(space, designs, played) < NEAR).sum(dim=-1)
 
 
 def _distances(space: Space, designs: Tensor, others: Tensor) -> Tensor:

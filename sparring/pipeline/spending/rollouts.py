@@ -18,7 +18,7 @@ from sparring.agents.society import Society
 from sparring.journal.settings import Setting
 from sparring.pipeline.events import Listener, Note
 from sparring.pipeline.spending.system import System
-from sparring.replicas.agents.rollouts import Course, Rollout, roll_out
+from sparring.replicas.agents.rollouts import Rollout, RolloutResult, roll_out
 from sparring.replicas.agents.surrogate import Surrogate
 from sparring.simulators.loading import load_object
 from sparring.simulators.remote import Parcel
@@ -99,7 +99,7 @@ class RolloutRunner:
 
     def __call__(
         self, surrogates: Mapping[str, Surrogate], rollouts: Sequence[Rollout]
-    ) -> list[Course]:
+    ) -> list[RolloutResult]:
         slow = self.pace.seconds * self.pace.rollouts > WORTH_SPREADING
         if slow and self._spreads and (self.system.workers > 1 or self.system.cluster):
             try:
@@ -112,7 +112,7 @@ class RolloutRunner:
 
     def _spread(
         self, surrogates: Mapping[str, Surrogate], rollouts: Sequence[Rollout]
-    ) -> list[Course]:
+    ) -> list[RolloutResult]:
         system, share = self.system, -(-len(rollouts) // self.system.workers)
         parcel, given = Parcel.of(system.study), self.environment.society if system.given else None
         calls = [
@@ -124,7 +124,7 @@ class RolloutRunner:
             if system.cluster
             else Parallel(system.workers, max_nbytes=None)
         )
-        return [course for courses in run(calls) for course in courses]
+        return [result for results in run(calls) for result in results]
 
 
 _loading = threading.Lock()
@@ -135,7 +135,7 @@ def _roll_out_there(
     society: object,
     surrogates: Mapping[str, Surrogate],
     rollouts: Sequence[Rollout],
-) -> list[Course]:
+) -> list[RolloutResult]:
     with ExitStack() as resources:
         study = parcel.unpack(resources)
         if society is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from sparring.agents.policies import Decision
 from sparring.journal.surrogates import KindRecord, PartRecord
 from sparring.replicas.agents.regression import FAMILIES
-from sparring.replicas.agents.rollouts import Course
+from sparring.replicas.agents.rollouts import RolloutResult
 from sparring.replicas.agents.society import SurrogateSociety
 from sparring.replicas.agents.surrogate import Learnt
 from sparring.simulators.steady_state import warm_up
@@ -20,7 +20,7 @@ from sparring.study.spec import Design
 SWEPT_INPUTS, SWEEP = 4, 7
 SHOWN_DECISIONS = 200
 
-Swept = Mapping[str, list[Course]]
+Swept = Mapping[str, list[RolloutResult]]
 """For some inputs, a rollout at each design of its sweep."""
 
 
@@ -48,11 +48,11 @@ def _kind(society: SurrogateSociety, kind: str, swept: Swept) -> KindRecord:
 
     shown = np.unique(np.linspace(0, len(learnt.decisions) - 1, SHOWN_DECISIONS).astype(int))
     tables = {
-        name: [learnt.whole.table(own(course.decisions)) for course in courses]
-        for name, courses in swept.items()
+        name: [learnt.whole.table(own(result.decisions)) for result in results]
+        for name, results in swept.items()
     }
     deciders = [
-        d.agent for stretch in society.stretches for each in stretch for d in own(each.decisions)
+        d.agent for segment in society.segments for each in segment for d in own(each.decisions)
     ]
     return KindRecord(
         name=kind,

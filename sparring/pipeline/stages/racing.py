@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from sparring.algorithms.protocol import Problem
+from sparring.algorithms.protocol import Problem, Shortlist
 from sparring.algorithms.registry import algorithms, spelling
-from sparring.algorithms.society.shortlist import Shortlist
 from sparring.errors import InputError
 from sparring.journal.records import (
     AttemptRecord,
@@ -105,8 +104,8 @@ def race_schedules(
         # Learning is too dear to race, so `surrogates` keeps to its first search. It hands on the
         # best candidate, which real agents will have played by then.
         candidates = found.candidates.to(problem.space.dtype)
-        kept = Shortlist(candidates[0], candidates)
-        problem = replace(problem, surrogates=lambda spent, last: kept)
+        kept = Shortlist(candidates[0], candidates, found.rollouts)
+        problem = replace(problem, surrogates=lambda archive, last: kept)
     unsure = None if found else why_not_to_trust(ensemble, start.evidence)
     # No score can change the schedule then, so rivals run only for a user who has asked for them.
     wanted = problem.llm or study.algorithms or study.race != RaceTable()

@@ -9,6 +9,8 @@ from dataclasses import replace
 
 from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.registry import algorithm
+from sparring.algorithms.society.algorithm import GROWTH, LEAST_INTERVAL
+from sparring.algorithms.society.shortlist import gain_left
 from sparring.answer.confirmation import largest_reserve, reserve
 from sparring.answer.recommendation import measurements
 from sparring.journal.plan import Plan, Stop
@@ -16,6 +18,7 @@ from sparring.models.choice import LIKELY, SURE, front
 from sparring.pipeline.events import Listener, Note
 from sparring.pipeline.real_run import RealRun
 from sparring.schedules.schedule import Schedule
+from sparring.seeds import derive
 
 FIRST_LOOK, LOOK_EVERY = 15, 5
 """In evaluations by the schedule's last algorithm, since the study last changed. Later looks are a
@@ -37,19 +40,36 @@ def _why_idle(run: RealRun) -> str | None:
     problem, (name, size) = run.problem, run.plan.schedule.phases[-1]
     if not algorithm(name).evaluates(problem):
         return f"it judges whole evaluations, and {name} makes none. Try --schedule bo"
-    if size - FIRST_LOOK * problem.rounds <= _kept_back(run):
-        return f"it is first judged after {FIRST_LOOK} evaluations by {name}, too late to save any"
+    if size - (first := _pace(run)[0]) <= _kept_back(run):
+        after = f"{first} {'rounds' if problem.chain else 'evaluations'} by {name}"
+        return f"it is first judged after {after}, too late to save any"
     return None
 
 
 def next_look(run: RealRun) -> int | None:
     """What will have been spent when the gain is next judged, if it is to be."""
-    plan, rounds = run.plan, run.problem.rounds
+    plan = run.plan
     if run.evidence.study.tolerance is None or plan.stop or plan.closed or _why_idle(run):
         return None
-    first = max(plan.budget - plan.schedule.phases[-1][1], plan.changed) + FIRST_LOOK * rounds
-    mark = max(first, plan.looked + max(LOOK_EVERY * rounds, plan.looked // 10))
+    first, interval = _pace(run)
+    start = max(plan.budget - plan.schedule.phases[-1][1], plan.changed)
+    mark = max(start + first, plan.looked + interval)
     return mark if mark < plan.budget - _kept_back(run) else None
+
+
+def _pace(run: RealRun) -> tuple[int, int]:
+    """What the last algorithm spends before the first look, and between the last and the next.
+
+    Surrogate agents learn from every round, but are fitted again for each look.
+    """
+    rounds, looked = run.problem.rounds, run.plan.looked
+    if _learns_agents(run):
+        return max(2 * rounds, LEAST_INTERVAL), max(LEAST_INTERVAL, round(GROWTH * looked))
+    return FIRST_LOOK * rounds, max(LOOK_EVERY * rounds, looked // 10)
+
+
+def _learns_agents(run: RealRun) -> bool:
+    return algorithm(run.plan.schedule.phases[-1][0]).learns_agents
 
 
 def remaining_gain(run: RealRun) -> float:
@@ -60,6 +80,8 @@ def remaining_gain(run: RealRun) -> float:
     Other objectives count in the first one's units, in proportion to their spreads.
     """
     problem, archive, goals = run.problem, run.archive, run.problem.goals
+    if _learns_agents(run):
+        return gain_left(problem, archive, derive(run.seed, "gain", archive.spent))
     window = max(SHORTEST_WINDOW, archive.spent // problem.rounds // 3)
     values = goals.values(archive.outcomes[0])
     whole = values.isfinite().all(1)

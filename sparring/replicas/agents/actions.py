@@ -34,7 +34,7 @@ PROMPTED = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
-class Part:
+class Component:
     """One column of the row. It is NaN where an earlier question has settled the value."""
 
     path: Path
@@ -59,7 +59,7 @@ class Part:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Option(Part):
+class Option(Component):
     """Is it this option? If not, it is the next, unless a later question says otherwise."""
 
     options: tuple[str, ...]
@@ -77,12 +77,12 @@ class Option(Part):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Echo(Part):
+class Echo(Component):
     """Is it the number in this column of the view?"""
 
     column: int
     source: str
-    number: Part
+    number: Component
 
     @property
     def name(self) -> str:
@@ -101,7 +101,7 @@ class Echo(Part):
 class Form:
     """The parts of an action that are learnt, in the order in which a model writes them."""
 
-    parts: list[Part]
+    parts: list[Component]
     is_complete: bool
     """Whether they are all that ever varied."""
 
@@ -111,10 +111,10 @@ class Form:
     ) -> Self:
         """`shown` has each decision's view as numbers, in columns with these names."""
         found = [*_parts(actions, schema, ())]
-        parts: list[Part] = []
+        parts: list[Component] = []
         for part in filter(None, found):
             column = part.read([_at(action, part.path) for action in actions], shown)
-            if type(part) is Part and (echo := _echo(part, column, shown, names)):
+            if type(part) is Component and (echo := _echo(part, column, shown, names)):
                 parts += [echo, replace(part, place=part.place + 1)]
             else:
                 parts.append(part)
@@ -145,7 +145,7 @@ class Form:
         return action
 
 
-def _parts(values: Sequence[Any], schema: Schema, path: Path) -> Iterator[Part | None]:
+def _parts(values: Sequence[Any], schema: Schema, path: Path) -> Iterator[Component | None]:
     """None stands for something that varies and cannot be learnt."""
     if all(value == values[0] for value in values):
         return
@@ -170,13 +170,13 @@ def _parts(values: Sequence[Any], schema: Schema, path: Path) -> Iterator[Part |
         yield None
 
 
-def _number(values: Sequence[float], schema: Schema, path: Path) -> Part:
+def _number(values: Sequence[float], schema: Schema, path: Path) -> Component:
     """With no closed bound, it goes a little beyond the values seen, but does not turn negative."""
     least, most = min(values), max(values)
     margin = (most - least) / 2
     low = least if "exclusiveMinimum" in schema else least - margin
     high = most if "exclusiveMaximum" in schema else most + margin
-    return Part(
+    return Component(
         path=path,
         low=schema.get("minimum", max(low, 0) if least >= 0 else low),
         high=schema.get("maximum", high),
@@ -185,7 +185,7 @@ def _number(values: Sequence[float], schema: Schema, path: Path) -> Part:
     )
 
 
-def _echo(number: Part, values: Floats, shown: Floats, names: Sequence[str]) -> Echo | None:
+def _echo(number: Component, values: Floats, shown: Floats, names: Sequence[str]) -> Echo | None:
     """The column that the values repeat most, those aside that mostly come unprompted."""
     inside = (number.seen[0] < values) & (values < number.seen[1])  # At a limit, they merely agree.
     hits = _equal(values[:, None], shown, number) & inside[:, None]
@@ -200,7 +200,7 @@ def _echo(number: Part, values: Floats, shown: Floats, names: Sequence[str]) -> 
     )
 
 
-def _equal(values: Floats, shown: Floats, number: Part) -> NDArray[np.bool_]:
+def _equal(values: Floats, shown: Floats, number: Component) -> NDArray[np.bool_]:
     """But for the digits that an agent would drop."""
     return abs(values - shown) <= 1e-3 * np.ptp(number.seen)
 

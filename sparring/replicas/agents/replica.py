@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from sparring.models.low_fidelity import LowFidelity
+from sparring.replicas.agents.features import Floats
 from sparring.replicas.agents.regression import MEMBERS
-from sparring.replicas.agents.rollouts import Course, Rollout
+from sparring.replicas.agents.rollouts import Rollout, RolloutResult
 from sparring.replicas.ensemble import Ensemble
 from sparring.seeds import derive
 from sparring.study.space.cube import Space
@@ -23,20 +25,26 @@ LENGTHSCALE = 0.35
 
 @dataclass(frozen=True)
 class SocietyModel:
-    play: Callable[[Sequence[Rollout]], list[Course]]
-    expected: Callable[[Tensor], Tensor]
-    """From `m × d` designs to the mean losses of their evaluations with surrogates."""
-    discrepancy: float
-    """The standard deviation of the surrogates' lasting errors on held-out trajectories."""
+    play: Callable[[Sequence[Rollout]], list[RolloutResult]]
+    rollouts: LowFidelity
+    discrepancy: Floats
+    """`1 + k`: the standard deviations of the surrogates' lasting errors on held-out rounds."""
 
-    def once_taught(self, growth: float) -> Self:
+    def expected(self, designs: Tensor) -> Tensor:
+        """`m × (1 + k)` at `m × d`: outcomes that give each goal its mean with surrogates."""
+        model, basis = self.rollouts.model, torch.eye(len(self.discrepancy)).to(designs)
+        x, origin = model.space.features(designs)[None], model.goals.values(0 * basis[0])
+        means = torch.cat([each.expected(each.mean(x)) for each in model.processes]).T
+        return (means - origin) @ (model.goals.values(basis) - origin).pinverse()
+
+    def with_more_data(self, growth: float) -> Self:
         """With the errors that will be left when the data have grown by this factor."""
         return replace(self, discrepancy=self.discrepancy / math.sqrt(growth))
 
 
 @dataclass(frozen=True)
 class SocietyReplica:
-    """Each run adds a smooth random field to the surrogates' losses: how they may be wrong."""
+    """Each run adds a smooth random field to the surrogates' outcomes: how they may be wrong."""
 
     space: Space
     model: SocietyModel
@@ -57,28 +65,27 @@ class SocietyReplica:
             Rollout([each] * rounds, range(seed, seed + rounds), seed % MEMBERS, *start)
             for each, seed, start in zip(self.space.designs_at(design), seeds, starts, strict=True)
         ]
-        courses = self.model.play(rollouts)
+        results = self.model.play(rollouts)
         ends = [
-            pickle.dumps((c.state, r.age + rounds)) for c, r in zip(courses, rollouts, strict=True)
+            pickle.dumps((c.state, r.age + rounds)) for c, r in zip(results, rollouts, strict=True)
         ]
         packed = [torch.frombuffer(bytearray(end), dtype=torch.uint8) for end in ends]
-        losses = design.double().new_tensor([course.losses for course in courses])
-        unknown = losses.new_full((len(design), len(self.space.study.internals)), math.nan)
-        return (
-            pad_sequence(packed, batch_first=True),
-            losses + self._field(design[:, None]),
-            unknown,
-        )
+        errors = self._field(design[:, None])[:, 0]
+        losses = errors.new_tensor([result.losses for result in results]) + errors[:, :1]
+        means = torch.stack([result.means for result in results]).to(errors) + errors
+        return pad_sequence(packed, batch_first=True), losses, means[:, 1:]
 
     def outcomes(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         """The expected losses `runs × m` and internals `runs × m × k` at `designs[runs, m, d]`."""
-        expected = self.model.expected(designs.flatten(0, 1).double()).view(designs.shape[:2])
-        unknown = expected.new_full((*expected.shape, len(self.space.study.internals)), math.nan)
-        return expected + self._field(designs), unknown
+        expected = self.model.expected(designs.flatten(0, 1).double())
+        outcomes = expected.unflatten(0, designs.shape[:2]) + self._field(designs)
+        return outcomes[..., 0], outcomes[..., 1:]
 
     def _field(self, designs: Tensor) -> Tensor:
-        waves = (self.space.features(designs) @ self.frequencies + self.phases).cos()
-        return self.model.discrepancy * math.sqrt(2 / WAVES) * waves.sum(dim=-1).double()
+        """`runs × m × (1 + k)`. Each outcome has waves of its own."""
+        waves = (self.space.features(designs) @ self.frequencies + self.phases).cos().double()
+        sizes = waves.new_tensor(self.model.discrepancy) * math.sqrt(2 / WAVES)
+        return sizes * waves.unflatten(2, (-1, WAVES)).sum(dim=-1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,9 +100,10 @@ class SocietyEnsemble(Ensemble):
 
     def mix(self, weights: Tensor, seeds: Sequence[int]) -> SocietyReplica:  # type: ignore[override]
         space, features = self.space, sum(map(len, self.space.columns))
+        waves = WAVES * len(self.society.discrepancy)
         rngs = [space.generator(derive(seed, "discrepancy")) for seed in seeds]
-        frequencies = torch.stack([space.normal((features, WAVES), rng) for rng in rngs])
-        phases = torch.stack([2 * math.pi * space.uniform((1, WAVES), rng) for rng in rngs])
+        frequencies = torch.stack([space.normal((features, waves), rng) for rng in rngs])
+        phases = torch.stack([2 * math.pi * space.uniform((1, waves), rng) for rng in rngs])
         return SocietyReplica(
             space, self.society, frequencies / (LENGTHSCALE * features**0.5), phases
         )

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from hashlib import shake_128
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from sparring.agents.calls import Answer, Call
 from sparring.agents.failures import RoundFailed
@@ -14,7 +16,9 @@ from sparring.agents.policies import Decision
 from sparring.replicas.agents.surrogate import Surrogate
 from sparring.simulators.protocol import State
 from sparring.simulators.society import Environment, Opening
-from sparring.study.spec import Design
+from sparring.simulators.steady_state import warm_up
+from sparring.study.limits import MAX_REAL
+from sparring.study.spec import Design, Study
 
 ABREAST = 96
 """The most rollouts whose calls are answered together."""
@@ -34,52 +38,70 @@ class Rollout:
 
 
 @dataclass
-class Course:
+class RolloutResult:
     """What came of a rollout."""
 
-    losses: list[float] = field(default_factory=list)
+    outcomes: list[list[float]] = field(default_factory=list)
     """Of each round. They are all NaN if one failed."""
     state: State | None = None
     error: str | None = None
     decisions: list[Decision] = field(default_factory=list)
     """If they were to be kept."""
 
+    @property
+    def losses(self) -> list[float]:
+        return [each[0] for each in self.outcomes]
 
-Runner = Callable[[Mapping[str, Surrogate], Sequence[Rollout]], list[Course]]
+    @property
+    def means(self) -> Tensor:
+        """`1 + k`: the outcomes of the rounds after the warm-up."""
+        kept = self.outcomes[warm_up(len(self.outcomes)) :]
+        return torch.tensor(kept, dtype=torch.float64).clamp(-MAX_REAL, MAX_REAL).nanmean(dim=0)
+
+
+PlayRollouts = Callable[[Mapping[str, Surrogate], Sequence[Rollout]], list[RolloutResult]]
 """`roll_out` in a given environment, wherever that runs."""
+
+
+def outcomes_in(state: State, study: Study) -> list[float]:
+    """A round's loss and then its internals, with NaN for any that it did not report."""
+    found = (state.get(name) for name in (study.objective.name, *study.internals))
+    value, *internals = (each if isinstance(each, int | float) else math.nan for each in found)
+    return [study.objective.sign * value, *internals]
 
 
 def roll_out(
     environment: Environment, surrogates: Mapping[str, Surrogate], rollouts: Sequence[Rollout]
-) -> list[Course]:
+) -> list[RolloutResult]:
     """`surrogates` has one for each agent's name. A round that fails discards its rollout."""
     batches = (rollouts[at : at + ABREAST] for at in range(0, len(rollouts), ABREAST))
-    return [course for batch in batches for course in _abreast(environment, surrogates, batch)]
+    return [result for batch in batches for result in _abreast(environment, surrogates, batch)]
 
 
 def _abreast(
     environment: Environment, surrogates: Mapping[str, Surrogate], rollouts: Sequence[Rollout]
-) -> list[Course]:
-    objective, server = environment.study.objective, SurrogateServer(surrogates)
-    courses = [Course(state=rollout.state) for rollout in rollouts]
+) -> list[RolloutResult]:
+    study, server = environment.study, SurrogateServer(surrogates)
+    results = [RolloutResult(state=rollout.state) for rollout in rollouts]
     for at in range(max(len(rollout.seeds) for rollout in rollouts)):
         going = [
-            (r, c) for r, c in zip(rollouts, courses, strict=True) if len(c.losses) < len(r.seeds)
+            (r, c) for r, c in zip(rollouts, results, strict=True) if len(c.outcomes) < len(r.seeds)
         ]
         openings = [
             Opening(c.state, r.designs[at], r.seeds[at], str(r.member), r.age + at)
             for r, c in going
         ]
-        for (rollout, course), played in zip(
+        for (rollout, result), played in zip(
             going, environment.play(openings, server), strict=True
         ):
             if isinstance(played.result, RoundFailed):
-                course.losses, course.error = [math.nan] * len(rollout.seeds), str(played.result)
+                result.outcomes = [outcomes_in({}, study)] * len(rollout.seeds)
+                result.error = str(played.result)
                 continue
-            course.state = played.result
-            course.losses.append(objective.sign * played.result[objective.name])
-            course.decisions += played.transcript if rollout.keeps_decisions else ()
-    return courses
+            result.state = played.result
+            result.outcomes.append(outcomes_in(played.result, study))
+            result.decisions += played.transcript if rollout.keeps_decisions else ()
+    return results
 
 
 class SurrogateServer:

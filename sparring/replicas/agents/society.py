@@ -19,7 +19,7 @@ from sparring.simulators.society import Opening
 
 MOST_DECISIONS = 3000
 """Of one kind. Beyond these a random sample is learnt from."""
-SHORTEST_STRETCH = 4
+SHORTEST_SEGMENT = 4
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,12 @@ class RealRound:
     """A paid round that succeeded, and the model's decisions in it."""
 
     opening: Opening
-    loss: float
+    outcomes: Sequence[float]
+    """The loss, and then the internals."""
     decisions: Sequence[Decision]
 
 
-Stretch = Sequence[RealRound]
+Segment = Sequence[RealRound]
 """Rounds that follow one another on a trajectory."""
 
 
@@ -39,15 +40,15 @@ Stretch = Sequence[RealRound]
 class SurrogateSociety:
     cast: Cast
     kinds: dict[str, Learnt]
-    stretches: list[Stretch]
-    """All the real rounds. Stretch number n is in fold n mod `FOLDS`."""
+    segments: list[Segment]
+    """All the real rounds. Segment number n is in fold n mod `FOLDS`."""
 
     @classmethod
-    def learn(cls, society: Society, stretches: list[Stretch], seed: int) -> Self:
+    def learn(cls, society: Society, segments: list[Segment], seed: int) -> Self:
         cast = cast_of(society)
         by_kind: dict[str, list[tuple[Decision, int]]] = defaultdict(list)
-        for number, stretch in enumerate(stretches):
-            for decision in (decision for each in stretch for decision in each.decisions):
+        for number, segment in enumerate(segments):
+            for decision in (decision for each in segment for decision in each.decisions):
                 by_kind[cast.kinds[decision.agent]].append((decision, number % FOLDS))
         shapes = {cast.kinds[agent.name]: agent.action for agent in society.agents}
         kinds = {}
@@ -56,7 +57,7 @@ class SurrogateSociety:
             decisions, folds = zip(*(found[row] for row in rows), strict=True)
             schema = schema_of(shapes[kind])
             kinds[kind] = Learnt.of(cast, schema, decisions, np.array(folds), derive(seed, kind))
-        return cls(cast, kinds, stretches)
+        return cls(cast, kinds, segments)
 
     def surrogates(self, without: int | None = None) -> dict[str, Surrogate]:
         """For each agent's name, its kind's surrogate; or the one that has not seen a fold."""
@@ -88,14 +89,14 @@ def cast_of(society: Society) -> Cast:
     return Cast(kinds, {agent.name: agent.role.replace(agent.name, "") for agent in society.agents})
 
 
-def stretches_of(rounds: Sequence[RealRound], length: int) -> list[Stretch]:
+def segments_of(rounds: Sequence[RealRound], length: int) -> list[Segment]:
     """None is longer than an evaluation, of `length` rounds, and each fold has two if it can."""
-    longest = max(min(len(rounds) // (2 * FOLDS), length), SHORTEST_STRETCH)
-    stretches: list[list[RealRound]] = []
+    longest = max(min(len(rounds) // (2 * FOLDS), length), SHORTEST_SEGMENT)
+    segments: list[list[RealRound]] = []
     for each in rounds:
-        last = stretches[-1] if stretches else []
+        last = segments[-1] if segments else []
         if last and len(last) < longest and each.opening.age == last[-1].opening.age + 1:
             last.append(each)
         else:
-            stretches.append([each])
-    return [*stretches]
+            segments.append([each])
+    return [*segments]
