@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 from typer import Argument, Option, Typer
 
 from sparring.cli.flags import Flags, with_flags
-from sparring.cli.output import Printout
+from sparring.cli.output import Printout, stop
 from sparring.errors import InputError, Interrupted
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def replicas(flags: Flags) -> Printout:
     from sparring.verbs import running
 
     record = running.replicas(flags.job())
-    _next("schedule", flags)
+    flags.suggest("schedule")
     return Printout(record.model_dump(mode="json", include={"rows", "r2", "gp_r2", "noise"}))
 
 
@@ -85,7 +85,7 @@ def schedule(flags: Flags) -> Printout:
     record = running.schedule(job := flags.job())
     if record.start >= job.study.budget:  # It is all spent, so the race was for as much again.
         flags = replace(flags, budget=record.start + record.budget)
-    _next("optimize", flags)
+    flags.suggest("optimize")
     forecast = [each.model_dump() for each in record.forecast]
     return Printout(
         {"schedule": str(record.winner), "planner": record.planner, "forecast": forecast}
@@ -116,7 +116,7 @@ def compare(
     from sparring.verbs import comparing
 
     record = comparing.compare(flags.job(), schedule, seeds, on.value)
-    _next("ui", flags)
+    flags.suggest("ui")
     shown = {"schedule", "mean", "sd", "designs"}
     rows = [row.model_dump(include=shown) for row in record.schedules]
     return Printout(rows, comparison_text(record))
@@ -169,7 +169,7 @@ def ask(flags: Flags, schedule: ScheduleFlag = None) -> Printout:
             f"{job.study.budget} is spent, `sparring run` gives the answer."
         )
     trial = by_hand.trial_id(entry)
-    _next("tell", flags, str(trial), "VALUE")
+    flags.suggest("tell", str(trial), "VALUE")
     values = ", ".join(f"{name}={value}" for name, value in entry.design.items())
     return Printout({"id": trial, "design": entry.design}, f"ID {trial}: {values}")
 
@@ -193,7 +193,7 @@ def tell(
 
     if concluded := by_hand.tell(flags.job(), trial, _read_value(value), design, replace=replace):
         return _answered(flags, *concluded)
-    _next("ask", flags)
+    flags.suggest("ask")
     return Printout({"id": trial})
 
 
@@ -273,17 +273,9 @@ def _read_value(text: str) -> object:
 def _answered(flags: Flags, answer: "AnswerRecord", findings: "Findings") -> Printout:
     from sparring.cli.wording import answer_text
 
-    _next("ui", flags)
+    flags.suggest("ui")
     study = findings.study
     return Printout(answer.summary(study.objective.name), answer_text(study, answer))
-
-
-def _next(command: str, flags: Flags, *arguments: str) -> None:
-    from sparring import terminal
-
-    kept = {"--out": flags.out, "--budget": flags.budget if command != "ui" else None}
-    words = [word for flag, value in kept.items() if value for word in (flag, str(value))]
-    terminal.say(f"Next: {shlex.join(['sparring', command, str(flags.study), *arguments, *words])}")
 
 
 def main() -> None:
@@ -292,18 +284,11 @@ def main() -> None:
     try:
         app(prog_name="sparring")
     except InputError as error:
-        _stop(f"Error: {error}", 2)
+        stop(f"Error: {error}", 2)
     except (Interrupted, OSError) as error:
         advice = "" if "same command" in str(error) else "\nThe same command goes on from here."
-        _stop(f"Stopped: {error}{advice}", 1)
+        stop(f"Stopped: {error}{advice}", 1)
     except SystemExit as end:
         if end.code == 130:  # Typer's answer to Ctrl-C.
-            _stop("\nInterrupted. The same command resumes from here.", 130)
+            stop("\nInterrupted. The same command resumes from here.", 130)
         raise
-
-
-def _stop(message: str, status: int) -> NoReturn:
-    from sparring import terminal
-
-    terminal.say(message)
-    sys.exit(status)

@@ -1,6 +1,7 @@
 """The flags that the commands on a study share, declared once."""
 
 import inspect
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -72,6 +73,14 @@ class Flags:
         folder = run_folder(study := self.read_study(), self.out)
         settings = self.seed, self.device, self.workers, self.cluster
         return Job(study, folder, *settings, listen=Terminal())
+
+    def suggest(self, command: str, *arguments: str) -> None:
+        """Tell the user which command comes next, with the flags that it needs."""
+        from sparring.terminal import say
+
+        kept = {"--out": self.out, "--budget": self.budget if command != "ui" else None}
+        words = [word for flag, value in kept.items() if value for word in (flag, str(value))]
+        say(f"Next: {shlex.join(['sparring', command, str(self.study), *arguments, *words])}")
 
     def locate(self) -> Located:
         """The study and its run folder, for the commands that take either in the study's place."""

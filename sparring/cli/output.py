@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NoReturn
 
 from sparring.formatting import printable
 
@@ -41,3 +42,10 @@ def results_only(as_json: bool) -> Iterator[Callable[[Printout], None]]:
                 raise printout.error
 
         yield write
+
+
+def stop(message: str, status: int) -> NoReturn:
+    from sparring.terminal import say
+
+    say(message)
+    sys.exit(status)
