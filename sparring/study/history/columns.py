@@ -2,10 +2,10 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
 
+from sparring.study.history.sheets import Cell, unescaped
 from sparring.study.spec import Study
-from sparring.study.wording import plain
+from sparring.study.wording import plain, shown
 
 _SETTINGS = ("params.", "params/", "config/", "config.")
 _METRICS = ("metrics.", "metrics/", "summary.", "summary/", "last_result/")
@@ -20,11 +20,12 @@ _OPTUNA_METRICS = ("user_attrs_", "values_", "value_")
 _OPTUNAS_OWN = {"number", "value", "datetime start", "datetime complete", "duration", "state"}
 
 
-class Columns:
-    """The study's names, matched with one row of titles."""
+class Header:
+    """One row of titles, matched with the study's names."""
 
-    def __init__(self, titles: Sequence[str], study: Study) -> None:
-        self._titles, self._study = titles, study
+    def __init__(self, row: int, cells: list[Cell], study: Study) -> None:
+        self.row, self.cells, self._study = row, cells, study
+        self._titles = titles = [unescaped(str(cell)) for cell in cells]
         names = [*study.inputs, *study.internals, study.objective.name]
         # A title that is exactly one name is never taken loosely for another.
         self._exact: dict[str, list[int]] = {name.strip(): [] for name in names}
@@ -38,7 +39,7 @@ class Columns:
         marks = ["datetime_start", *(f"params_{name}" for name in study.inputs)]
         self.from_optuna = any(map(self._like, marks))
         self.from_tracker = any(title.startswith(_SETTINGS) for title in titles) or bool(
-            (self._like("source type") or self._titled("runtime")) and self._like("name")
+            (self._like("source type") or self._bearing("runtime")) and self._like("name")
         )
         """Whether MLflow, W&B or Ray wrote the file, and so may list runs that are no trials."""
 
@@ -51,11 +52,22 @@ class Columns:
         for name in names:
             if name not in self.matches:
                 self._match_last(name)
+        self.columns = {name: columns[0] for name, columns in self.matches.items()}
+        """The column that is read, for each of the study's names that has one."""
 
-    def spare(self) -> list[int]:
-        """The columns that hold none of the study's own values."""
+    def title(self, column: int) -> str:
+        return shown(self.cells[column])
+
+    def titled(self, *titles: str) -> list[int]:
+        """The columns that bear these titles, in the titles' order."""
+        own = [plain(str(cell).removeprefix("# ")) for cell in self.cells]
+        return [c for title in map(plain, titles) for c, text in enumerate(own) if text == title]
+
+    def spare(self, *titles: str) -> list[int]:
+        """The columns that hold none of the study's own values: all, or those with these titles."""
         taken = {column for found in self.matches.values() for column in found}
-        return [column for column in range(len(self._titles)) if column not in taken]
+        columns = self.titled(*titles) if titles else range(len(self.cells))
+        return [column for column in columns if column not in taken]
 
     def spare_settings(self) -> list[int]:
         """Those of them that a tool has marked as settings."""
@@ -71,7 +83,7 @@ class Columns:
     def _like(self, title: str) -> list[int]:
         return self._loose.get(plain(title), [])
 
-    def _titled(self, name: str) -> list[int]:
+    def _bearing(self, name: str) -> list[int]:
         return self._exact.get(name.strip()) or self._like(name)
 
     def _prefixes(self, name: str) -> tuple[str, ...]:
@@ -82,14 +94,14 @@ class Columns:
     def _named(self, name: str) -> list[int]:
         """The columns that bear a name, but for one that a tool writes of its own accord."""
         own = _OPTUNAS_OWN if self.from_optuna else _TRACKERS_OWN
-        bare = [] if plain(name) in own else self._titled(name)
+        bare = [] if plain(name) in own else self._bearing(name)
         return bare + [c for prefix in self._prefixes(name) for c in self._like(prefix + name)]
 
     def _match_values(self) -> None:
         """Optuna's `value` is the first objective, and `values_0` onwards are all of them."""
         names = [each.name for each in self._study.objectives or [self._study.objective]]
         if not (columns := self.numbered_values()):
-            names, columns = names[:1], self._titled("value")[:1]
+            names, columns = names[:1], self._bearing("value")[:1]
         elif len(columns) != len(names):  # The others may have been renamed.
             names = [name for name in names if name not in self.matches]
         if len(columns) == len(names):
@@ -103,7 +115,7 @@ class Columns:
         prefixes, ends = self._prefixes(name), (f"/{name}", f".{name}")
         titles = enumerate(self._titles)
         nested = [c for c, title in titles if title.startswith(prefixes) and title.endswith(ends)]
-        own = self._titled(name)
+        own = self._bearing(name)
         if own or nested:
             self.matches[name] = own or nested
             if not own or self.from_optuna or self.from_tracker:

@@ -2,49 +2,21 @@
 
 import difflib
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate, islice
 
 from sparring.errors import InputError
 from sparring.study.computed import computed_in
 from sparring.study.goals import decisive_internals
-from sparring.study.history.columns import Columns
-from sparring.study.history.notes import Notes
+from sparring.study.history.columns import Header
 from sparring.study.history.origin import Origin
-from sparring.study.history.sheets import Cell, Sheet, unescaped
+from sparring.study.history.sheets import Cell, Sheet
 from sparring.study.spec import Study
-from sparring.study.wording import listed, plain, shown
+from sparring.study.wording import listed, shown
 
 _TITLE_ROWS = 100
 
 
-@dataclass(frozen=True)
-class Header:
-    row: int
-    cells: list[Cell]
-    found: Columns
-
-    @cached_property
-    def columns(self) -> dict[str, int]:
-        """The column that is read, for each of the study's names that has one."""
-        return {name: columns[0] for name, columns in self.found.matches.items()}
-
-    def title(self, column: int) -> str:
-        return shown(self.cells[column])
-
-    def titled(self, *titles: str) -> list[int]:
-        """The columns that bear these titles, in the titles' order."""
-        own = [plain(str(cell).removeprefix("# ")) for cell in self.cells]
-        return [c for title in map(plain, titles) for c, text in enumerate(own) if text == title]
-
-    def spare(self, *titles: str) -> list[int]:
-        """Those of them that hold none of the study's own values."""
-        spare = self.found.spare()
-        return [column for column in self.titled(*titles) if column in spare]
-
-
-def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, Sheet]:
+def find_header(origin: Origin, study: Study) -> tuple[Header, Sheet]:
     """The first row that names every input and an objective, and the rows below it.
 
     The outcomes that an objective is computed from will do in its place.
@@ -54,14 +26,14 @@ def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, She
     results = (each for name in objectives for each in sources.get(name) or [name])
     required = [*study.searched, *dict.fromkeys(results)]
     enough = [{*study.searched, *each} for each in (*zip(objectives), *sources.values()) if each]
-    sheets, near, faults = origin.sheets(notes), [], []
+    sheets, near, faults = origin.sheets(), [], []
     for name, sheet in sheets:
         above: list[Header] = []
         try:
             for row, cells in islice(sheet, _TITLE_ROWS):
                 if above and "params" in above[-1].cells and len(cells) == len(above[-1].cells):
                     cells = _joined(above.pop().cells, cells)
-                header = Header(row, cells, Columns([unescaped(str(c)) for c in cells], study))
+                header = Header(row, cells, study)
                 if any(names <= header.columns.keys() for names in enough):
                     break
                 above.append(header)
@@ -73,13 +45,13 @@ def find_header(origin: Origin, study: Study, notes: Notes) -> tuple[Header, She
             continue
         _check_unique(header, origin)
         if others := [other for other, _ in sheets if other != name]:
-            notes.on_file(
+            origin.on_file(
                 f"only the sheet {shown(name)} is read, and not {listed(others)}. "
                 "To read another, save the workbook with that sheet open"
             )
         if above:
-            notes.on_file(f"row {row} is taken for the header, and all above it is skipped")
-        _tell_of_columns(header, study, notes)
+            origin.on_file(f"row {row} is taken for the header, and all above it is skipped")
+        _tell_of_columns(header, study, origin)
         return header, sheet
     best = max(near, key=lambda h: (len(h.columns), len(h.cells), -h.row), default=None)
     if best is None or (faults and not best.columns):
@@ -117,30 +89,30 @@ def _check_unique(header: Header, origin: Origin) -> None:
             )
 
 
-def _tell_of_columns(header: Header, study: Study, notes: Notes) -> None:
+def _tell_of_columns(header: Header, study: Study, origin: Origin) -> None:
     """Say which columns are guessed, and which are lacking."""
-    for name in header.found.guessed:
-        notes.on_file(
+    for name in header.guessed:
+        origin.on_file(
             f"{header.title(header.columns[name])} is taken for {shown(name)}. If it is "
             "something else, or has the other sign, give that name to the right column"
         )
     # Where every column is read, none can have been lost to another spelling.
-    unread = any(header.cells[column] != "" for column in header.found.spare())
+    unread = any(header.cells[column] != "" for column in header.spare())
     for name, entry in study.inputs.items():
         if unread and name not in header.columns:
             assumed = f"every run is taken to have had {shown(entry.constant)}"
-            notes.on_file(f"no column is named {shown(name)}, so {assumed}")
+            origin.on_file(f"no column is named {shown(name)}, so {assumed}")
     wanted = study.objective.name, *(study.internals if unread else decisive_internals(study))
     if missing := [name for name in wanted if name not in {*header.columns, *computed_in(study)}]:
         remark = f"no column is named {listed(missing)}, so these runs say nothing of that"
-        notes.on_file(". ".join(filter(None, [remark, _renaming(header, missing[0], study)])))
+        origin.on_file(". ".join(filter(None, [remark, _renaming(header, missing[0], study)])))
 
 
 def _renaming(header: Header, name: str, study: Study) -> str | None:
     """Advice on the unread columns that a name might have."""
-    if name not in study.inputs and (values := header.found.numbered_values()):
+    if name not in study.inputs and (values := header.numbered_values()):
         return f"If it is one of {listed(header.cells[c] for c in values)}, rename that one"
-    spare = [str(header.cells[column]) for column in header.found.spare()]
+    spare = [str(header.cells[column]) for column in header.spare()]
     titles = {title.rpartition(".")[2].removeprefix("user_attrs_"): title for title in spare}
     if close := difflib.get_close_matches(name, titles, n=1):
         return f"If it is {shown(titles[close[0]])}, rename that to {shown(name)}"

@@ -9,7 +9,6 @@ from sparring.study.computed import completed, overruled
 from sparring.study.frames import Frame
 from sparring.study.goals import decisive_internals
 from sparring.study.history.cells import Unusable, is_broken, result, setting
-from sparring.study.history.notes import Notes
 from sparring.study.history.numerals import Notation
 from sparring.study.history.origin import Origin
 from sparring.study.history.rivals import settle_columns
@@ -17,7 +16,7 @@ from sparring.study.history.rows import Row
 from sparring.study.history.runs import one_row_a_run
 from sparring.study.history.sheets import Cell
 from sparring.study.history.statuses import KIND, Status, statuses
-from sparring.study.history.table import Table, read_table
+from sparring.study.history.table import RunTable, read_table
 from sparring.study.inputs import Choice, Range
 from sparring.study.limits import MAX_HISTORY_ROWS
 from sparring.study.space.constraints import constraints_of
@@ -34,36 +33,35 @@ def read_history(study: Study) -> tuple[list[Row], list[str]]:
         problem = f"there is no file {source}. Correct the path, or remove it."
         raise study.error(("history",), problem)
     origin = Origin(source)
-    notes = Notes(origin.name)
-    table = read_table(origin, study, notes)
+    table = read_table(origin, study)
     if not table.records:
         return [], [f"{origin.name} has no runs yet."]
-    table = settle_columns(table, study, notes)
+    table = settle_columns(table, study)
     # An early step may be all that shows how the file writes its numbers.
     notation = _notation(table, study)
-    table = one_row_a_run(table, study, notes)
-    _tell_of_copies(table, notes)
-    reader, rows = _Reader(table, study, notation, failed := statuses(table, notes)), []
+    table = one_row_a_run(table, study)
+    _tell_of_copies(table)
+    reader, rows = _Reader(table, study, notation, failed := statuses(table)), []
     for number in table.records:
         try:
             row = reader.row(number)
         except Unusable as reason:
-            notes.on_row(number, f"left out, as {reason}")
+            origin.on_row(number, f"left out, as {reason}")
             continue
         row, differing = _with_computed(row, study) if number not in failed else (row, [])
         rows.append(row)
         for name in differing:
-            notes.on_row(number, f"{shown(name)} differs from its `equals`, whose value is used")
+            origin.on_row(number, f"{shown(name)} differs from its `equals`, whose value is used")
         for remark in reader.remarks(number, row):
-            notes.on_row(number, remark)
+            origin.on_row(number, remark)
         if len(rows) > MAX_HISTORY_ROWS:
             raise InputError(
                 f"{origin.at(number)}: a history holds at most {MAX_HISTORY_ROWS:,} runs. "
                 "Keep the most relevant ones."
             )
     for cell, value in notation.guesses.values():
-        notes.on_file(f"{shown(cell)} is taken as {value:g}, and so on for numbers like it")
-    return rows, notes.lines()
+        origin.on_file(f"{shown(cell)} is taken as {value:g}, and so on for numbers like it")
+    return rows, origin.notes()
 
 
 def _with_computed(row: Row, study: Study) -> tuple[Row, list[str]]:
@@ -80,17 +78,17 @@ def _with_computed(row: Row, study: Study) -> tuple[Row, list[str]]:
     return Row(row.design, values.pop(name, None), values), differing
 
 
-def _tell_of_copies(table: Table, notes: Notes) -> None:
+def _tell_of_copies(table: RunTable) -> None:
     """Runs may well agree in design and results, but hardly in their times or numbers as well."""
-    spare = {*table.header.found.spare()} - {*table.header.spare(KIND)}
+    spare = {*table.header.spare()} - {*table.header.spare(KIND)}
     seen = set()
     for number, cells in table.records.items():
         if tuple(cells) in seen and any(cells[column] != "" for column in spare):
-            notes.on_row(number, "kept, though an earlier row is the same in every cell")
+            table.origin.on_row(number, "kept, though an earlier row is the same in every cell")
         seen.add(tuple(cells))
 
 
-def _notation(table: Table, study: Study) -> Notation:
+def _notation(table: RunTable, study: Study) -> Notation:
     columns = table.header.columns
     numeric = [c for name, c in columns.items() if not isinstance(study.inputs.get(name), Choice)]
     return Notation({cells[column] for cells in table.records.values() for column in numeric})
@@ -100,7 +98,7 @@ class _Reader:
     """Reads the records of one table, each in the light of the others."""
 
     def __init__(
-        self, table: Table, study: Study, notation: Notation, statuses: dict[int, Status]
+        self, table: RunTable, study: Study, notation: Notation, statuses: dict[int, Status]
     ) -> None:
         self._table, self._study, self._notation, self._statuses = table, study, notation, statuses
         self._searched, self._constraints = study.searched, constraints_of(study)
@@ -127,7 +125,7 @@ class _Reader:
             except ValueError as error:
                 if cells[column] == "" and status:
                     raise Unusable("the trial failed before it had a whole design") from None
-                if len(empty) == len(self._searched) and self._table.header.found.from_tracker:
+                if len(empty) == len(self._searched) and self._table.header.from_tracker:
                     raise Unusable("no input is set") from None
                 raise self._table.origin.error(number, column, shown(name), error) from None
         return Row(

@@ -7,10 +7,9 @@ from typing import Self
 
 from sparring.errors import InputError
 from sparring.study.history.cells import alike
-from sparring.study.history.notes import Notes
 from sparring.study.history.numerals import Notation, readings
 from sparring.study.history.sheets import Cell
-from sparring.study.history.table import Table
+from sparring.study.history.table import RunTable
 from sparring.study.spec import Study
 from sparring.study.wording import listed, plain
 
@@ -21,14 +20,14 @@ _STEPS = ("[step]", "step", "training_iteration", "tick", "ticks")
 _AGENTS = ("AgentID", "agent_id")
 
 
-def one_row_a_run(table: Table, study: Study, notes: Notes) -> Table:
+def one_row_a_run(table: RunTable, study: Study) -> RunTable:
     """The table with only the row that holds each run's result: one agent's, at the last step."""
     layout = _Layout.of(table, study)
     if layout.step is None and layout.agent is None:
         return table
     if (groups := layout.groups()) is None:
         if layout.repeats_designs():
-            notes.on_file(
+            table.origin.on_file(
                 f"each row is taken as a run, though rows of one design differ in "
                 f"{layout.titles(layout.step, layout.agent)}. If they are parts of one run, number "
                 "the runs in a column 'RunId'"
@@ -41,12 +40,12 @@ def one_row_a_run(table: Table, study: Study, notes: Notes) -> Table:
         kept += layout.distinct_runs([number for number in group if steps[number] == last])
     if len(kept) < len(table.records):
         counted = "at its last step" if layout.step is not None else "once"
-        notes.on_file(
+        table.origin.on_file(
             f"{len(table.records):,} rows are {len(kept):,} run{'s' * (len(kept) > 1)}, by "
             f"{layout.titles(layout.run, layout.step, layout.agent)}. Each run counts {counted}"
         )
     if len(ends := {steps[number] for number in kept}) > 1:
-        notes.on_file(
+        table.origin.on_file(
             f"the runs end at different steps, from {min(ends):g} to {max(ends):g} in "
             f"{layout.titles(layout.step)}. Delete any that was cut short"
         )
@@ -57,7 +56,7 @@ def one_row_a_run(table: Table, study: Study, notes: Notes) -> Table:
 class _Layout:
     """The columns that say what a row is of."""
 
-    table: Table
+    table: RunTable
     inputs: list[int]
     results: list[int]
     run: int | None
@@ -65,7 +64,7 @@ class _Layout:
     agent: int | None
 
     @classmethod
-    def of(cls, table: Table, study: Study) -> Self:
+    def of(cls, table: RunTable, study: Study) -> Self:
         header = table.header
         inputs = [column for name, column in header.columns.items() if name in study.inputs]
         results = [column for column in header.columns.values() if column not in inputs]

@@ -5,11 +5,10 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from sparring.errors import InputError
-from sparring.study.history.notes import Notes
 from sparring.study.limits import MAX_HISTORY_BYTES
 from sparring.study.text import decoded, read_bytes
 
@@ -22,14 +21,14 @@ _END = "\0"
 _FORMULA = r"[=+\-@']"
 
 
-def sheets_of(path: Path, notes: Notes) -> list[tuple[str, Sheet]]:
+def sheets_of(path: Path, tell: Callable[[str], object]) -> list[tuple[str, Sheet]]:
     """Each way to read the file: a workbook's named sheets, or a text under each delimiter."""
     content = read_bytes(path, MAX_HISTORY_BYTES)
     if content.startswith(b"PK\x03\x04"):
         return _workbook(content, path)
     if content.startswith((b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b", b"SQLite format")):
         raise InputError(f"{path}: this format cannot be read. Save it as CSV or .xlsx.")
-    lines = io.StringIO(f"{decoded(content, path, notes.on_file)}\n{_END}").readlines()
+    lines = io.StringIO(f"{decoded(content, path, tell)}\n{_END}").readlines()
     return [("", _delimited(lines, delimiter, path)) for delimiter in ",;\t|"]
 
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
-from sparring.study.history.notes import Notes
 from sparring.study.history.sheets import Cell
-from sparring.study.history.table import Table
+from sparring.study.history.table import RunTable
 from sparring.study.wording import listed, plain, shown
 
 KIND, ROUND = "row_kind", "round"
@@ -40,27 +39,25 @@ class Status:
     reason: str
 
 
-def statuses(table: Table, notes: Notes) -> dict[int, Status]:
+def statuses(table: RunTable) -> dict[int, Status]:
     """The status of each row that is no complete evaluation, by its number."""
     found: dict[int, Status] = {}
     # Mesa and NetLogo write no status, so a state there is an agent's or the model's.
     if not table.header.spare("AgentID", "[run number]"):
         for column in table.header.spare(*_TITLES):
-            found |= _in_column(table, column, notes)
+            found |= _in_column(table, column)
     for column in table.header.spare(KIND):
         single = Status("unfinished", "one round of a chain is not a whole evaluation")
         found |= {n: single for n, cells in table.records.items() if _word(cells[column]) == ROUND}
     return found
 
 
-def _in_column(table: Table, column: int, notes: Notes) -> dict[int, Status]:
+def _in_column(table: RunTable, column: int) -> dict[int, Status]:
     cells = {number: record[column] for number, record in table.records.items()}
     words = [_word(cell) for cell in cells.values()]
     known = sum(word in _KNOWN or word == "" for word in words)
     # The column may as well describe the system, as running or stopped. Tools write in capitals.
-    marked = table.header.found.from_tracker or any(
-        c == "" or str(c).isupper() for c in cells.values()
-    )
+    marked = table.header.from_tracker or any(c == "" or str(c).isupper() for c in cells.values())
     of_trials = not _COMPLETE.isdisjoint(words) or (marked and known == len(words))
     # A state of OK may be Oklahoma.
     is_status = "status" in table.header.title(column).lower() or (
@@ -78,7 +75,9 @@ def _in_column(table: Table, column: int, notes: Notes) -> dict[int, Status]:
             found[number] = Status("failed" if word in _FAILED else "unfinished", reason)
         elif word in _KNOWN or is_status:
             reason = reason if word in _KNOWN else f"{table.header.title(column)} is {unknown}"
-            notes.on_row(number, f"kept, though {reason}. Delete any run that did not finish")
+            table.origin.on_row(
+                number, f"kept, though {reason}. Delete any run that did not finish"
+            )
     return found
 
 

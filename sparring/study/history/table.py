@@ -7,8 +7,8 @@ from itertools import takewhile
 
 from sparring.errors import InputError
 from sparring.study.history.cells import is_missing, is_unit, matching
-from sparring.study.history.header import Header, find_header
-from sparring.study.history.notes import Notes
+from sparring.study.history.columns import Header
+from sparring.study.history.header import find_header
 from sparring.study.history.origin import Origin
 from sparring.study.history.sheets import Cell, Sheet
 from sparring.study.inputs import Choice
@@ -27,29 +27,29 @@ _TOTAL = re.compile(r"(.+ |sub-?)?totals?|(sub[- ]?total|total (for|of))\b.*")
 
 
 @dataclass(frozen=True)
-class Table:
+class RunTable:
     origin: Origin
     header: Header
     records: Records
 
 
-def read_table(origin: Origin, study: Study, notes: Notes) -> Table:
-    header, sheet = find_header(origin, study, notes)
-    records = _records(sheet, header, origin, notes)
+def read_table(origin: Origin, study: Study) -> RunTable:
+    header, sheet = find_header(origin, study)
+    records = _records(sheet, header, origin)
     if records and _are_units(units := records[min(records)], header, study):
-        notes.on_row(min(records), "skipped as a row of units. No number is converted")
+        origin.on_row(min(records), "skipped as a row of units. No number is converted")
         records = {number: cells for number, cells in records.items() if cells != units}
     if 0 not in header.columns.values():
-        _read_labels(records, notes)
-    return Table(origin, header, records)
+        _read_labels(records, origin)
+    return RunTable(origin, header, records)
 
 
-def _records(sheet: Sheet, header: Header, origin: Origin, notes: Notes) -> Records:
+def _records(sheet: Sheet, header: Header, origin: Origin) -> Records:
     width, records, lengths = len(header.cells), {}, {}
     titles = {column: header.cells[column] for column in header.columns.values()}
     for number, cells in sheet:
         if len(cells) == 1 and str(cells[0]).startswith(("#", "```")):
-            notes.on_row(number, "skipped as a comment")
+            origin.on_row(number, "skipped as a comment")
             continue
         if all(title in cells for title in titles.values()):
             if any(cells[column : column + 1] != [title] for column, title in titles.items()):
@@ -69,11 +69,11 @@ def _records(sheet: Sheet, header: Header, origin: Origin, notes: Notes) -> Reco
                 f"{origin.at(number)}: a history holds at most {MAX_HISTORY_RECORDS:,} rows. "
                 "Keep one row for each run."
             )
-    _tell_of_lengths(lengths, header, notes)
+    _tell_of_lengths(lengths, header, origin)
     return records
 
 
-def _tell_of_lengths(lengths: dict[int, int], header: Header, notes: Notes) -> None:
+def _tell_of_lengths(lengths: dict[int, int], header: Header, origin: Origin) -> None:
     """A lost cell or an unquoted comma moves all later cells into the wrong columns."""
     titled = max(column for column, title in enumerate(header.cells, start=1) if title != "")
     # Some programs end every row with a delimiter.
@@ -81,7 +81,7 @@ def _tell_of_lengths(lengths: dict[int, int], header: Header, notes: Notes) -> N
     for number, length in lengths.items():
         if not titled <= length <= most:
             remark = f"it has {length} cells for {titled} titles. Check that none has moved"
-            notes.on_row(number, remark)
+            origin.on_row(number, remark)
 
 
 def _are_units(cells: list[Cell], header: Header, study: Study) -> bool:
@@ -95,7 +95,7 @@ def _are_units(cells: list[Cell], header: Header, study: Study) -> bool:
     return all(map(is_unit, numeric)) and not all(map(is_missing, numeric))
 
 
-def _read_labels(records: Records, notes: Notes) -> None:
+def _read_labels(records: Records, origin: Origin) -> None:
     """Remove totals, and last rows whose first cells, unlike any other's, name a statistic."""
     labels = {number: plain(str(cells[0])).rstrip(":") for number, cells in records.items()}
     counts = Counter(labels.values())
@@ -107,9 +107,9 @@ def _read_labels(records: Records, notes: Notes) -> None:
     summaries = {*last, *(totals if 2 * len(totals) <= len(records) else ())}
     if len(summaries) < len(records):
         for number in sorted(summaries):
-            notes.on_row(number, "skipped as a row of totals or statistics")
+            origin.on_row(number, "skipped as a row of totals or statistics")
             del records[number]
     marked = [number for number in records if labels[number].startswith("#")]
     if len(marked) < len(records):
         for number in marked:
-            notes.on_row(number, "kept, though it starts with #. Delete it if it is no run")
+            origin.on_row(number, "kept, though it starts with #. Delete it if it is no run")
