@@ -9,7 +9,7 @@ from sparring.study.spec import Study
 
 if TYPE_CHECKING:
     from sparring.journal.records import AnswerRecord, ComparisonRecord
-    from sparring.verbs.simulating import Measurement
+    from sparring.verbs.simulating import MeasuredDesign
 
 
 def answer_text(study: Study, answer: "AnswerRecord") -> str:
@@ -55,7 +55,7 @@ def comparison_text(record: "ComparisonRecord") -> str:
 
 
 def measurements_text(
-    study: Study, results: "list[tuple[Measurement, list[str]]]", *, titled: bool
+    study: Study, results: "list[tuple[MeasuredDesign, list[str]]]", *, titled: bool
 ) -> str:
     parts = []
     for measured, rounds in results:
@@ -64,7 +64,7 @@ def measurements_text(
     return "\n\n".join(parts)
 
 
-def _measurement_lines(study: Study, measured: "Measurement") -> Iterator[str]:
+def _measurement_lines(study: Study, measured: "MeasuredDesign") -> Iterator[str]:
     basis = f"{measured.replications} runs"
     if study.chain:
         basis = f"{measured.replications} × {study.rounds} rounds, less the warm-up"

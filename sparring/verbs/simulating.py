@@ -32,7 +32,7 @@ PREDICTIONS = 48
 
 
 @dataclass(frozen=True)
-class Measurement:
+class MeasuredDesign:
     design: Design
     mean: float
     interval: tuple[float, float] | None
@@ -88,16 +88,16 @@ class Sample:
 class PartlyMeasured(InputError):
     """Some of several designs gave no result."""
 
-    results: list[tuple[Measurement, list[str]]]
+    results: list[tuple[MeasuredDesign, list[str]]]
     """Those of the others."""
 
 
 def simulate(
     job: Job, designs: Sequence[Design], replications: int | None, *, surrogates: bool = False
-) -> list[tuple[Measurement, list[str]]]:
+) -> list[tuple[MeasuredDesign, list[str]]]:
     """Each design's measurement, and a society's rounds. A repeat is free."""
     play = _predict if surrogates else _replicate
-    played: dict[int, tuple[Measurement, Sample, list[str]]] = {}
+    played: dict[int, tuple[MeasuredDesign, Sample, list[str]]] = {}
     faults, results, sign = [], [], job.study.objective.sign
     with open_driver(job) as driver:
         for at, design in enumerate(designs):
@@ -124,7 +124,7 @@ def simulate(
 
 def _replicate(
     driver: Driver, job: Job, design: Design, replications: int | None
-) -> tuple[Measurement, Sample, list[str]]:
+) -> tuple[MeasuredDesign, Sample, list[str]]:
     study, name = job.study, job.study.objective.name
     count = replications or (1 if study.chain else REPLICATIONS)
     with measuring(driver, job, design) as own:
@@ -147,7 +147,7 @@ def _replicate(
     (mean, interval), sample = outcomes[name].values(), samples[name]
     failures = sample.rounds.count(None)
     return (
-        Measurement(design, mean, interval, count, failures, sample.values, outcomes),
+        MeasuredDesign(design, mean, interval, count, failures, sample.values, outcomes),
         sample,
         lines,
     )
@@ -164,7 +164,7 @@ def _warn_of_refusals(driver: Driver, design: Design, entries: Sequence[Entry]) 
 
 def _predict(
     driver: Driver, job: Job, design: Design, replications: int | None
-) -> tuple[Measurement, Sample, list[str]]:
+) -> tuple[MeasuredDesign, Sample, list[str]]:
     """The design as surrogates of the run folder's agents play it. No model is called."""
     study, count = job.study, replications or PREDICTIONS
     if not (driver.system.society and driver.system.model):
@@ -176,7 +176,9 @@ def _predict(
         raise AllFailed(f"The surrogates could not play this design:\n{courses[-1].error}")
     mean, failures = fmean(played), count - len(played)
     outcomes = {study.objective.name: {"estimate": mean, "interval": None}}
-    predicted = Measurement(design, mean, None, count, failures, values, outcomes, predicted=True)
+    predicted = MeasuredDesign(
+        design, mean, None, count, failures, values, outcomes, predicted=True
+    )
     return predicted, Sample(values, []), []
 
 
