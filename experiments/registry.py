@@ -7,6 +7,7 @@ from experiments.benchmarks import (
     intervals,
     kills,
     knowledge,
+    limits,
     overhead,
     race_speed,
     real_decisions,
@@ -27,7 +28,7 @@ from experiments.papers import (
 MODULES = (
     *(runs, summary, quick),
     *(knowledge, internals, societies, real_decisions, trade_offs),
-    *(intervals, effects, forecast, kills, race_speed, overhead),
+    *(limits, intervals, effects, forecast, kills, race_speed, overhead),
     *(hybrids, supply_chain, gradient_variance, chain_memory, contest),
     *(learning_agents, out_of_order),
 )

@@ -13,7 +13,6 @@ from sparring.models.gp.fit import FitSettings
 from sparring.models.gp.subset import choose_rows, take
 from sparring.models.graph.network import FunctionNetwork
 from sparring.models.graph.process import GraphProcess
-from sparring.models.noise.shocks import Shocks
 from sparring.models.observations import Column
 from sparring.models.process import Process
 
@@ -47,22 +46,23 @@ class ModelSelection:
                 self._due = fit
         return self._due
 
-    def best(
-        self, at: int, rows: Column, shocks: list[Shocks], direct: Callable[[], DirectProcess]
-    ) -> Process:
+    def best(self, at: int, rows: Column, shocked: bool, direct: Callable[[], Process]) -> Process:
         """The model of the goal of that number. It is direct unless asked for at the `due` size."""
-        rows = _without(shocks, rows)
+        rows = _usable(rows)
         if rows.y.shape[1] == self._due:
             baseline = direct()
-            self._chosen[at] = chosen = self._chosen_over(baseline, at, rows)
+            self._chosen[at] = chosen = self._chosen_over(baseline, at, rows, shocked)
             return chosen or baseline
         return chosen.extended(rows[self._due :]) if (chosen := self._chosen.get(at)) else direct()
 
-    def _chosen_over(self, direct: DirectProcess, at: int, rows: Column) -> GraphProcess | None:
+    def _chosen_over(
+        self, direct: Process, at: int, rows: Column, shocked: bool
+    ) -> GraphProcess | None:
         structures = structures_of(self._problem, self._problem.goals.all[at], rows)
-        if not structures or rows.y.isfinite().sum(1).min() < FEWEST_ROWS:
+        enough = rows.y.isfinite().sum(1).min() >= FEWEST_ROWS
+        if not (structures and enough and isinstance(direct, DirectProcess)):
             return None
-        if direct.added.any():
+        if shocked:
             whole = tuple(range(rows.x.shape[2]))
             structures = [replace(each, groups=(*each.groups, whole)) for each in structures]
         numbers = choose_rows(rows.x, rows.y, self._settings.rows)
@@ -94,11 +94,9 @@ class ModelSelection:
         return GraphProcess.of(network, warp, rows.x)
 
 
-def _without(shocks: list[Shocks], rows: Column) -> Column:
-    """Rows that a shock struck are left out, and its expectation is added to the others."""
-    struck = torch.stack([each.struck for each in shocks])
-    unusable = struck | ~rows.x.isfinite().all(2)
-    y = rows.y + torch.stack([each.expected for each in shocks])
+def _usable(rows: Column) -> Column:
+    """Whatever is not finite is left out, and so is a row whose outcomes a shock has voided."""
+    unusable, y = rows.outcomes.isnan().all(2) | ~rows.x.isfinite().all(2), rows.y
     outcomes = rows.outcomes.masked_fill(unusable[..., None] | rows.outcomes.isinf(), torch.nan)
     return Column(
         rows.x.nan_to_num(0, 0, 0), y.masked_fill(unusable | y.isinf(), torch.nan), outcomes

@@ -16,9 +16,12 @@ from sparring.algorithms.stretches import is_stretch, settled
 from sparring.models.choice import standing
 from sparring.models.direct import DirectProcess
 from sparring.models.estimates import Estimates
-from sparring.models.gp.kernel import Hyperprior
+from sparring.models.gp.kernel import Hyperprior, Kernel
+from sparring.models.gp.priors import fit_informed
 from sparring.models.gp.subset import take
 from sparring.models.low_fidelity import LowFidelity
+from sparring.models.noise.discrete import discrete_process, is_pass_or_fail
+from sparring.models.noise.shocked import with_shocks
 from sparring.models.noise.shocks import Shocks
 from sparring.models.observations import Column
 from sparring.models.outcomes import OutcomeModel
@@ -68,10 +71,10 @@ def tried(model: OutcomeModel, archive: Archive, rows: Tensor | None = None) -> 
     return model.at(x.nan_to_num()).only(usable)
 
 
-def shocks_in(problem: Problem, rows: Column) -> list[Shocks]:
-    """Those of each run. Replicas that draw none are spared the search for them."""
-    if problem.thorough or problem.shocks:
-        return Shocks.of(rows.x, rows.y)
+def shocks_in(problem: Problem, rows: Column, *, is_limit: bool = False) -> list[Shocks]:
+    """Those of each run. None is looked for on replicas that draw none, or in a pass or a fail."""
+    if (problem.thorough or problem.shocks) and not (is_limit and is_pass_or_fail(rows.y)):
+        return Shocks.of(rows.x, rows.y, is_limit=is_limit)
     return [Shocks(x, y, y, ()) for x, y in zip(rows.x, rows.y.double(), strict=True)]
 
 
@@ -99,6 +102,7 @@ class Modeller:
         self.priors = Priors(problem, archive)
         self._selection = ModelSelection(problem, len(archive))
         self._processes: list[Process] = []
+        self._kernels: dict[int, Kernel] = {}
         self._due, self._known = max(len(archive), 1), 0
         self.fitted_at = 0
         self._start = replace(archive, results=[*archive.results])
@@ -137,7 +141,9 @@ class Modeller:
 
     def _fit(self, columns: list[Column], size: int) -> None:
         problem, rows = self._problem, [column[:size] for column in columns]
-        self.shocks = [shocks_in(problem, each) for each in rows]
+        self.shocks = [
+            shocks_in(problem, each, is_limit=self._is_limit(at)) for at, each in enumerate(rows)
+        ]
         self._processes = [self._process(at, each) for at, each in enumerate(rows)]
         self.fitted_at = self._known = size
 
@@ -147,27 +153,36 @@ class Modeller:
         count = min(int((places < 2).sum(1).max()) + CONTENDERS, size)
         self._best = places.topk(count, largest=False).indices
 
-    def _process(self, at: int, rows: Column) -> Process:
-        """Low-fidelity rows stand until enough designs have been searched to weigh them."""
-        size, archive, low = rows.y.shape[1], self._archive, self.low_fidelity
-        if low:
-            searched = rows.x[0, archive.searched[:size] & rows.y[0].isfinite()]
-            if len(searched.unique(dim=0)) < 2 * self._problem.space.d + 6:
-                y = rows.y.where(archive.evaluated[:, :size], torch.nan)
-                return low.corrected(at, replace(rows, y=y))
-        return self._selection.best(at, rows, self.shocks[at], partial(self._direct, at, rows))
+    def _is_limit(self, at: int) -> bool:
+        return at >= len(self._problem.goals.objectives)
 
-    def _direct(self, at: int, rows: Column) -> DirectProcess:
-        problem, settings, low = self._problem, self._settings, self.low_fidelity
-        is_objective = at < len(problem.goals.objectives)
-        hyperprior = settings.hyperprior if is_objective else replace(settings.hyperprior, bowl=0)
+    def _process(self, at: int, raw: Column) -> Process:
+        """Low-fidelity rows stand until enough designs have been searched to weigh them."""
+        size, archive, low = raw.y.shape[1], self._archive, self.low_fidelity
+        if low:
+            searched = raw.x[0, archive.searched[:size] & raw.y[0].isfinite()]
+            if len(searched.unique(dim=0)) < 2 * self._problem.space.d + 6:
+                y = raw.y.where(archive.evaluated[:, :size], torch.nan)
+                return low.corrected(at, replace(raw, y=y))
+
+        def fit(rows: Column) -> Process:
+            shocked = any(each.recurring for each in self.shocks[at])
+            return self._selection.best(at, rows, shocked, partial(self._direct, at, raw, rows))
+
+        optimistic = self._settings.optimistic and not self._is_limit(at)
+        return with_shocks(fit, raw, self.shocks[at], optimistic=optimistic)
+
+    def _direct(self, at: int, raw: Column, rows: Column) -> Process:
+        """The priors are fitted to the `raw` rows, and the process to those without shocks."""
+        problem, settings, is_limit = self._problem, self._settings, self._is_limit(at)
+        hyperprior = replace(settings.hyperprior, bowl=0) if is_limit else settings.hyperprior
         fitting, start = replace(problem.fit_settings, hyperprior=hyperprior), None
-        last = self._processes[at] if self._processes else None
-        if isinstance(last, DirectProcess) and fitting.warm_steps:
-            fitting, start = replace(fitting, steps=fitting.warm_steps), last.gp.posterior.kernel
-        priors = self.priors.of(problem.goals.all[at], rows)
-        priors += [low.prior(at, rows)] if low else []
-        optimistic = settings.optimistic and is_objective
-        return DirectProcess.fit(
-            rows, priors, self.shocks[at], fitting, start, optimistic=optimistic
-        )
+        priors = self.priors.of(goal := problem.goals.all[at], raw)
+        priors += [self.low_fidelity.prior(at, raw)] if self.low_fidelity else []
+        if process := discrete_process(goal, rows, priors, fitting, is_limit=is_limit):
+            return process
+        if at in self._kernels and fitting.warm_steps:
+            fitting, start = replace(fitting, steps=fitting.warm_steps), self._kernels[at]
+        gp = fit_informed(priors, rows.x, rows.y, fitting, start)
+        self._kernels[at] = gp.posterior.kernel
+        return DirectProcess(gp)

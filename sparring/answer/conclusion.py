@@ -1,123 +1,90 @@
-"""The answer of a single run whose evaluations are independent draws.
-
-The value that made a design look best is partly luck, so an estimate comes from fresh runs. They
-are too few to meet a rare shock, so the shocks that the whole run saw are pooled and added.
-"""
+"""The answer of a single run: its design, its outcomes, whether it is feasible, and its front."""
 
 import math
-import statistics
-from dataclasses import replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sparring.algorithms.archive import Archive
-from sparring.algorithms.elite import eligible
-from sparring.algorithms.modelling import columns_of, shocks_in
-from sparring.algorithms.protocol import Problem
-from sparring.answer import intervals
-from sparring.answer.long_run import finite
-from sparring.answer.noiselessness import noiseless
-from sparring.answer.ranking import rank
-from sparring.answer.recommendation import (
-    Conclusion,
-    OutlierSummary,
-    measurements,
-    recommend,
-)
-from sparring.models.noise.outliers import penalties
-from sparring.models.noise.shocks import Shocks
-from sparring.simulators.steady_state import Estimate, steady_mean, student
-
-MODELLED = 15
-"""From this many losses, a model can tell their noise from their trend."""
+from sparring.answer.assessment import Assessment
+from sparring.answer.intervals import Measurement
+from sparring.answer.measurement import measure
+from sparring.answer.recommendation import choose, measurements
+from sparring.answer.refinement import refined
+from sparring.models.choice import FEASIBLE, balanced, front
+from sparring.models.estimates import Estimates
+from sparring.study.goals import Goal
 
 
-def conclude(problem: Problem, archive: Archive) -> Conclusion:
-    [shocks] = shocks_in(problem, columns_of(problem, archive)[0])
-    if not problem.chain and noiseless(problem, archive):
-        row = _lowest(problem, archive)
-        loss = archive.y[0, row].item()
-        return Conclusion(archive.x[0, row], loss, (loss, loss), 0, _outliers(shocks, row))
+@dataclass(frozen=True)
+class Conclusion:
+    """In losses, and on the unit cube."""
 
-    counted = [tail for tail in shocks.tails if tail.counts]
-    design, estimate, fresh = _ordinary_runs(problem, archive, shocks)
-    row = _nearest(archive, design)
-    exposures = [shocks.exposure(tail) for tail in counted]
-    loss, interval = intervals.with_exposure(estimate, exposures, row)
+    design: Tensor
+    outcomes: list[Measurement | None]
+    """The loss and then each internal; None for one that was never reported."""
+    chance: float
+    """That the design meets every limit."""
+    front: Estimates | None
+    """The design and its rivals, by the first objective; None if no result had every goal."""
 
-    seen = finite(archive.y.where(archive.evaluated, torch.nan)) or finite(archive.y)
-    if len(values := set(seen)) == 2 and fresh and not any(tail.recurs for tail in counted):
-        runs = finite(archive.y[0, -len(measurements(archive)) :])
-        loss, interval = statistics.mean(runs), intervals.binomial_interval(runs, *sorted(values))
-    loss, interval = intervals.reconciled(loss, interval, seen)
-    return Conclusion(design, loss, interval, fresh, _outliers(shocks, row))
+    @property
+    def loss(self) -> Measurement:
+        assert self.outcomes[0], "an evaluation has succeeded"
+        return self.outcomes[0]
 
-
-def _ordinary_runs(
-    problem: Problem, archive: Archive, shocks: Shocks
-) -> tuple[Tensor, Estimate, int]:
-    """The winner, its mean loss without shocks, and the number of fresh rounds behind that."""
-    measured, calm = measurements(archive), archive.with_losses(shocks.calm[None].to(archive.y))
-    searched = len(archive) - len(measured)
-    fresh = finite(shocks.y.masked_fill(shocks.struck, torch.nan)[searched:])
-    if not measured and len(archive) >= (problem.space.size or math.inf) and not problem.chain:
-        # The budget went on trying a small space whole, and a model must not smooth its best away.
-        row, ranking = _lowest(problem, archive), rank(problem, calm)
-        luck = (ranking.mean[0, row] - calm.y[0, row]).abs() + 2 * ranking.noise[0]
-        return archive.x[0, row], Estimate(calm.y[0, row].item(), luck.item()), 0
-    succeeded = [result for result in measured if result.loss.isfinite()]
-    design = succeeded[0].query.design[0] if succeeded else recommend(problem, archive)[0]
-    if len(fresh) < 2:
-        return design, _unconfirmed(problem, calm, design, fresh), 0
-    before = replace(calm, x=calm.x[:, :searched], outcomes=calm.outcomes[:, :searched])
-    ties = intervals.hidden_by_ties(fresh, finite(calm.y))
-    # A model of few rows can take noise for signal. The runs that chose the design show it too.
-    chose = ((archive.x == design).all(2) & archive.evaluated)[:, :searched]
-    scatter = statistics.stdev([*finite(before.y[chose]), *fresh])
-    noise = max(rank(problem, before).noise.item(), ties, scatter)
-    estimate = intervals.guarded_mean(fresh, noise)
-    return design, estimate, sum(result.cost for result in succeeded)
+    def excess(self, limit: Goal) -> tuple[float, float, float]:
+        """The least, the estimate and the most by which the measurements exceed a limit."""
+        ends = []
+        for at, weight in limit.weights.items():
+            own = self.outcomes[at]
+            found = (*own.interval, own.mean) if own else (-math.inf, math.inf, 0)
+            ends.append(sorted(weight * end for end in found))
+        low, mean, high = (sum(each) - limit.bound for each in zip(*ends, strict=True))
+        return low, mean, high
 
 
-def _lowest(problem: Problem, archive: Archive) -> int:
-    """The row of the best evaluation that was really made."""
-    made = eligible(problem.space, archive) & archive.evaluated
-    return int(archive.y.masked_fill(~made, torch.inf).argmin())
+def conclude(assessment: Assessment, *, changed: bool = False, anew: bool = False) -> Conclusion:
+    """`changed` says that the study is not as it was when the search ended.
+
+    To choose `anew` is to give the design that was measured last no precedence over the others.
+    """
+    problem, archive, known = assessment.problem, assessment.archive, assessment.known
+    best = balanced(known, front(problem.goals, known))
+    choice = best if anew else choose(assessment, changed=changed)
+    if problem.goals.is_plain and _only_enumerated(assessment):
+        choice = known.take(archive.y.masked_fill(~known.usable, torch.inf).argmin(1, keepdim=True))
+    design, outcomes = choice.designs[0, 0], measure(assessment, choice.designs[0, 0])
+    if not assessment.complete.any():
+        return Conclusion(design, outcomes, 0, None)
+    unseen = (_chance_if_unseen(assessment, limit) for limit in problem.goals.limits)
+    chance = float(choice.chance) * math.prod(unseen)
+    return Conclusion(design, outcomes, chance, _front(assessment, choice))
 
 
-def _nearest(archive: Archive, design: Tensor) -> int:
-    """The successful row that lies closest to a design."""
-    distance = (archive.x[0] - design).norm(dim=-1).where(archive.y[0].isfinite(), torch.inf)
-    return int(distance.nan_to_num(torch.inf).argmin())
+def _only_enumerated(assessment: Assessment) -> bool:
+    """Whether the budget went on trying a small space whole, whose best row then stands."""
+    problem, archive = assessment.problem, assessment.archive
+    is_whole = len(archive) >= (problem.space.size or math.inf)
+    return is_whole and not (measurements(archive) or problem.chain or archive.iterates)
 
 
-def _unconfirmed(
-    problem: Problem, archive: Archive, design: Tensor, fresh: list[float]
-) -> Estimate:
-    """For want of fresh runs. Among few losses, all their spread might be noise."""
-    visits = [result for result in archive.results if result.query.design[0].equal(design)]
-    if visits and len(rounds := finite(visits[-1].losses)) > 1:
-        return steady_mean(rounds)
-    ranking, row = rank(problem, archive), _nearest(archive, design)
-    losses = finite(archive.y.masked_fill(penalties(archive.y), torch.nan))
-    mean = fresh[0] if fresh else ranking.mean[0, row].item()
-    if len(losses) >= MODELLED:
-        return Estimate(
-            mean, student(len(losses) - 1) * math.hypot(ranking.sd[0, row], ranking.noise[0])
-        )
-    spread = statistics.stdev(losses) if len(losses) > 1 else abs(mean)
-    return Estimate(mean, student(max(len(losses) - 1, 1)) * spread)
+def _chance_if_unseen(assessment: Assessment, limit: Goal) -> float:
+    """A limit on a rate whose event never came holds with this chance, under a uniform prior."""
+    [(at, weight), *others] = limit.weights.items()
+    values = assessment.archive.outcomes[0, :, at]
+    values, rate = values[values.isfinite()], limit.bound / weight
+    if others or not 0 < rate < 1 or not (values == float(weight < 0)).all():
+        return 1
+    return 1 - (rate if weight < 0 else 1 - rate) ** (len(values) + 1)
 
 
-def _outliers(shocks: Shocks, row: int) -> tuple[OutlierSummary, ...]:
-    """Those worth naming: all that entered the answer, and any wild value that was left out."""
-    return tuple(
-        OutlierSummary(
-            count=tail.count,
-            extreme=int(tail.excess.abs().nan_to_num().argmax()),
-            added=shocks.exposure(tail).mean[row].item() if tail.counts else None,
-        )
-        for tail in shocks.tails
-        if tail.counts or tail.absurd
-    )
+def _front(assessment: Assessment, choice: Estimates) -> Estimates:
+    """The answer displaces whatever beats it by a little, or is beaten by it."""
+    goals = assessment.problem.goals
+    known = refined(assessment) if len(goals.objectives) > 1 else choice
+    gaps = known.losses - choice.losses
+    others = front(goals, known) & (gaps < 0).any(2) & (gaps > 0).any(2)
+    others &= (known.chance >= FEASIBLE) & (known.designs != choice.designs).any(2)
+    points = choice + known.take(others[0].nonzero().T)
+    return points.take(points.losses[..., 0].argsort())

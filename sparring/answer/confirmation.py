@@ -5,25 +5,23 @@ These functions take the archive of a single run.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
 
 import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.modelling import columns_of, shocks_in
 from sparring.algorithms.protocol import BatchAlgorithm, Problem
-from sparring.algorithms.rechecks import recheck
-from sparring.algorithms.starting import starting_design
+from sparring.algorithms.rechecks import recheck, retest
+from sparring.algorithms.starting import first_design, starting_design
 from sparring.algorithms.trajectories import DriftMonitor
-from sparring.answer.noiselessness import noiseless
-from sparring.answer.ranking import rank
-from sparring.answer.recommendation import (
-    measurements,
-    recommend,
-    settled,
-)
-from sparring.answer.refinement import model_optimum
+from sparring.answer.assessment import Assessment
+from sparring.answer.recommendation import choose, incumbent, measurements
+from sparring.answer.refinement import optimum, refined
+from sparring.models.choice import LIKELY, SURE, balanced, front
+from sparring.models.estimates import Estimates
 
 FINALISTS = 5
 SELECTING = 0.05
@@ -48,20 +46,20 @@ def estimating(problem: Problem, budget: int, *, unsettled: bool = False) -> int
 
 
 def largest_reserve(problem: Problem, budget: int) -> int:
-    share = TESTING_LIMITS if problem.goals.limits else SELECTING
-    selecting = int(share * budget / problem.rounds) * problem.rounds
-    return estimating(problem, budget, unsettled=problem.goals.is_plain) + selecting
+    selecting = _selecting(problem, budget) * problem.rounds
+    return estimating(problem, budget, unsettled=True) + selecting
 
 
 def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     """The rounds to keep back from the search: more, the more finalists the noise could confuse."""
     left, measuring = budget - archive.spent, _measuring(problem, archive, budget)
-    if not problem.goals.is_plain:
-        return min(largest_reserve(problem, budget), left)
     if problem.chain and not len(archive):
         first_evaluation = 0 if archive.results else problem.rounds
         return min(measuring, max(left - first_evaluation, 0))
-    if not problem.chain and noiseless(problem, archive):
+    assessment, most = Assessment(problem, archive), _selecting(problem, budget)
+    if problem.goals.limits:
+        return min(measuring + most * problem.rounds, left)
+    if assessment.is_deterministic:
         return 0
     # A space small enough to be tried whole is tried whole first.
     tried = archive.x[problem.space.contains(archive.x)].unique(dim=0)
@@ -69,10 +67,10 @@ def reserve(problem: Problem, archive: Archive, budget: int) -> int:
     spare = int(left - untried if untried <= left else left)
     if not eligible(problem.space, archive).any():
         return min(measuring, spare)
-    ranking = rank(problem, archive)
-    means = ranking.mean[0, _finalists(archive, ranking.mean[0])]
-    rivals = int((means[1:] - means[0] < 2 * ranking.noise[0]).sum())
-    most = int(SELECTING * budget / problem.rounds)
+    known, noise = assessment.known, assessment.beliefs[0].noise[0]
+    losses = known.losses[0, :, 0].masked_fill(~known.usable[0], torch.inf)
+    close = known.designs[0, losses - losses.min() <= 2 * noise[losses.argmin()]]
+    rivals = min(len(close.unique(dim=0)), FINALISTS) - 1
     selecting = min(most, 1) + math.ceil(max(most - 1, 0) * rivals / (FINALISTS - 1))
     return min(measuring + selecting * problem.rounds, spare)
 
@@ -89,59 +87,93 @@ class Confirmation(BatchAlgorithm):
         if problem.chain and archive.results and not len(archive):
             # The budget went on a pilot, and left the search no step.
             rounds = torch.cat([result.losses for result in archive.results], dim=1)
-            archive.hand_on(starting_design(problem, archive), rounds.nanmean(dim=1))
+            if problem.goals.is_plain:
+                design = starting_design(problem, archive)
+            else:
+                design = first_design(problem, archive, self.space.generator(problem.seed))
+            archive.hand_on(design, rounds.nanmean(dim=1))
 
     def ask(self, rng: torch.Generator, pending: Sequence[Query]) -> list[Query]:
         problem, archive = self.problem, self.archive
-        if not eligible(self.space, archive).any():
+        assessment = Assessment(problem, archive)
+        if not assessment.complete.any():
             return []
-        if not problem.chain and noiseless(problem, archive):
-            return []
+        if assessment.is_deterministic:
+            return self._close_in(assessment, rng) if problem.goals.limits and not pending else []
         left = self.budget - archive.spent - problem.cost(pending)
-        measured = [result.query for result in measurements(archive)]
-        measured += [query for query in pending if query.purpose == "estimate"]
-        if measured:
+        if (design := self._being_measured(assessment, pending, left)) is not None:
             if left >= problem.rounds:
-                return [self._measure(measured[0].design, left)]
-            return [] if pending else [left_over(problem, archive, measured[0].design, left)]
-        if left > 3 * problem.rounds and not any(query.purpose == "recheck" for query in pending):
-            [shocks] = shocks_in(problem, columns_of(problem, archive)[0])
-            if repeat := recheck(self.space, archive, shocks, shocks.tails):
-                return [repeat]
-        if left - problem.rounds >= self._measuring and not settled(archive):
-            asked = [*(result.query for result in archive.results), *pending]
-            if not asked or asked[-1].purpose != "select":
-                return [Query(model_optimum(problem, archive, rng), purpose="select")]
-            return [Query(self._challenger(len(pending)), purpose="select")]
-        return [self._measure(recommend(problem, archive), left)]
+                return [Query(design, purpose="estimate")]
+            # Too few rounds for an evaluation show where the last would have gone on to, if it may.
+            start = None if problem.bounded else archive.latest
+            return [] if pending else [Query(design, left, start, purpose="estimate")]
+        may_recheck = left > 3 * problem.rounds and all(q.purpose != "recheck" for q in pending)
+        if may_recheck and (repeat := self._recheck(assessment)):
+            return [repeat]
+        if left - problem.rounds >= self._measuring and not incumbent(assessment).usable:
+            return [Query(self._contender(assessment, rng, pending), purpose="select")]
+        rounds = None if left >= problem.rounds else left
+        return [Query(self._winner(assessment), rounds, purpose="estimate")]
 
-    def _challenger(self, skip: int) -> Tensor:
-        """The finalist that could be best, on an optimistic reading of what is known of each."""
-        ranking = rank(self.problem, self.archive)
-        mean, sd = ranking.mean[0], ranking.sd[0]
-        rows = _finalists(self.archive, mean)
-        rows.sort(key=lambda row: float(mean[row] - sd[row]))
-        return self.archive.x[:, rows[skip % len(rows)]]
+    def _being_measured(
+        self, assessment: Assessment, pending: Sequence[Query], left: int
+    ) -> Tensor | None:
+        """The design whose measurement goes on, unless its runs have shown it to break a limit."""
+        if awaited := [query for query in pending if query.purpose == "estimate"]:
+            return awaited[-1].design
+        if not (measured := measurements(self.archive)):
+            return None
+        may_change = self.problem.goals.limits and left >= self.problem.rounds
+        return None if may_change and not incumbent(assessment).usable else measured[0].query.design
 
-    def _measure(self, design: Tensor, left: int) -> Query:
-        """A fresh start: a whole evaluation, or as much of one as is left."""
-        return Query(design, None if left >= self.problem.rounds else left, purpose="estimate")
+    def _recheck(self, assessment: Assessment) -> Query | None:
+        """A repeat of an outlier or of a failed test, if it may have been chance."""
+        for at, [shocks] in enumerate(assessment.shocks):
+            if assessment.is_pass_or_fail(at):
+                repeat = retest(self.space, self.archive, shocks, choose(assessment).designs[0])
+            else:
+                repeat = recheck(self.space, self.archive, shocks, shocks.tails)
+            if repeat:
+                return repeat
+        return None
+
+    def _contender(
+        self, assessment: Assessment, rng: torch.Generator, pending: Sequence[Query]
+    ) -> Tensor:
+        """In turn the model's optimum, and the tried design with the best optimistic bound."""
+        asked = [*(result.query for result in self.archive.results), *pending]
+        turn = len([*takewhile(lambda query: query.purpose == "select", reversed(asked))])
+        if turn % 2 == 0 and not any(query.purpose == "select" for query in pending):
+            return optimum(assessment, rng)
+        known = assessment.known
+        for query in pending:
+            others = known.only((known.designs != query.design[:, None]).any(2))
+            known = others if (others.usable & (others.chance >= LIKELY)).any() else known
+        return self._best(known, caution=-1, least_chance=LIKELY)
+
+    def _winner(self, assessment: Assessment) -> Tensor:
+        """A limit or a front runs between the tried designs, so it may be an untried one."""
+        if self.problem.goals.is_plain or incumbent(assessment).usable:
+            return choose(assessment).designs[:, 0]
+        return self._best(refined(assessment), caution=1)
+
+    def _close_in(self, assessment: Assessment, rng: torch.Generator) -> list[Query]:
+        """With no noise, each run takes the answer nearer to its limit, until the model stalls."""
+        design, known = optimum(assessment, rng), assessment.known
+        is_new = (known.designs != design[:, None]).any(2).all()
+        return [Query(design, purpose="select")] if is_new else []
+
+    def _best(self, known: Estimates, caution: float, least_chance: float = SURE) -> Tensor:
+        """`1 × d`, with each objective worsened by `caution` standard errors."""
+        known = replace(known, losses=known.losses + caution * known.errors)
+        return balanced(known, front(self.problem.goals, known, least_chance)).designs[:, 0]
 
 
-def left_over(problem: Problem, archive: Archive, design: Tensor, rounds: int) -> Query:
-    """Too few rounds for an evaluation show where the last would have gone on to, if it may."""
-    return Query(design, rounds, None if problem.bounded else archive.latest, purpose="estimate")
+def _selecting(problem: Problem, budget: int) -> int:
+    """The most evaluations that go on choosing the winner."""
+    return int((TESTING_LIMITS if problem.goals.limits else SELECTING) * budget / problem.rounds)
 
 
 def _measuring(problem: Problem, archive: Archive, budget: int) -> int:
     unsettled = problem.chain and DriftMonitor(problem.rounds, archive).unsettled
     return estimating(problem, budget, unsettled=unsettled)
-
-
-def _finalists(archive: Archive, mean: Tensor) -> list[int]:
-    """A row for each of the best few designs, best first, and for each iterate handed on."""
-    rows: dict[tuple[float, ...], int] = {}
-    for row in mean.argsort().tolist():
-        if mean[row].isfinite() and (len(rows) < FINALISTS or row in archive.iterates):
-            rows.setdefault(tuple(archive.x[0, row].tolist()), row)
-    return [*rows.values()]

@@ -3,11 +3,12 @@
 import math
 import statistics
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv
 
-from sparring.models.noise.exposure import Exposure
+from sparring.models.noise.shock_posterior import ShockPosterior
 from sparring.simulators.steady_state import CONFIDENCE, Estimate, student
 
 Interval = tuple[float, float]
@@ -24,6 +25,30 @@ DRAWS = 20_000
 TAIL = (1 - CONFIDENCE) / 2
 
 
+@dataclass(frozen=True)
+class OutlierSummary:
+    """Rows of an archive whose values lie far from those of their neighbours."""
+
+    count: int
+    extreme: int
+    """The row of the wildest."""
+    added: float | None
+    """What they add to the mean. None if they were left out as accidents."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The mean of one outcome at one design."""
+
+    mean: float
+    interval: Interval
+    fresh: int
+    """The rounds behind the mean that played no part in choosing the design."""
+    outliers: tuple[OutlierSummary, ...] = ()
+    long_run: float | None = None
+    """Where a chain's long trajectories end up, if fresh starts disagree with it."""
+
+
 def guarded_mean(fresh: Sequence[float], noise: float) -> Estimate:
     """Student's interval, with the standard deviation no less than the `noise` seen elsewhere.
 
@@ -34,6 +59,11 @@ def guarded_mean(fresh: Sequence[float], noise: float) -> Estimate:
     sd = max(own, min(noise, MOST_BORROWED * own) if own else noise)
     quantile = student(len(fresh) - 1 + BORROWED_FREEDOM)
     return Estimate(statistics.mean(fresh), quantile * sd / math.sqrt(len(fresh)))
+
+
+def borrowing(count: int) -> float:
+    """The factor by which the borrowed degrees of freedom narrow the interval of so many runs."""
+    return student(count - 1) / student(count - 1 + BORROWED_FREEDOM)
 
 
 def hidden_by_ties(fresh: Sequence[float], seen: Sequence[float]) -> float:
@@ -53,29 +83,19 @@ def binomial_interval(fresh: Sequence[float], low: float, high: float) -> Interv
     return low + (high - low) * float(least), low + (high - low) * float(most)
 
 
-def with_shocks(calm: Estimate, exposures: Sequence[Exposure], row: int) -> Interval:
+def with_shocks(ordinary: Estimate, shocks: Sequence[ShockPosterior], row: int) -> Interval:
     """The interval of the ordinary runs' mean plus the shocks expected at a row, by simulation."""
-    if not exposures:
-        return calm.interval
-    rng = np.random.default_rng(0)
-    ordinary = calm.mean + calm.margin / 1.96 * rng.standard_normal(DRAWS)
+    if not shocks:
+        return ordinary.interval
+    rng, rows = np.random.default_rng(0), slice(row, row + 1)
+    means = ordinary.mean + ordinary.margin / 1.96 * rng.standard_normal(DRAWS)
 
     def end(side: int) -> float:
-        shocks = sum(
-            exposure.sample(row, DRAWS, rng, one_more=bool(side * exposure.sizes[0] > 0))
-            for exposure in exposures
-        )
-        return float(np.quantile(ordinary + shocks, 1 - TAIL if side > 0 else TAIL))
+        draws = (s.sample(rows, DRAWS, rng, extra=bool(side * s.sizes[0] > 0)) for s in shocks)
+        total = sum((each[:, 0].cpu().numpy() for each in draws), means)
+        return float(np.quantile(total, 1 - TAIL if side > 0 else TAIL))
 
     return end(-1), end(1)
-
-
-def with_exposure(
-    calm: Estimate, exposures: Sequence[Exposure], row: int
-) -> tuple[float, Interval]:
-    """The mean with the shocks that are expected at a row, and its interval."""
-    mean = calm.mean + sum(exposure.mean[row].item() for exposure in exposures)
-    return mean, with_shocks(calm, exposures, row)
 
 
 def reconciled(mean: float, interval: Interval, seen: Sequence[float]) -> tuple[float, Interval]:

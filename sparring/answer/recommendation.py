@@ -1,6 +1,5 @@
-"""The design that an archive says is best, and the runs that have measured it afresh."""
+"""Choose each run's answer among the designs that it has tried."""
 
-from dataclasses import dataclass
 from itertools import takewhile
 
 import torch
@@ -8,52 +7,66 @@ from torch import Tensor
 
 from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
-from sparring.answer.ranking import rank
+from sparring.answer.assessment import Assessment
+from sparring.models.choice import FEASIBLE, LIKELY, SURE, balanced, front
+from sparring.models.estimates import Estimates
 
-
-@dataclass(frozen=True)
-class OutlierSummary:
-    """Rows of an archive whose losses lie far from those of their neighbours."""
-
-    count: int
-    extreme: int
-    """The row of the wildest."""
-    added: float | None
-    """What they add to the answer's mean loss. None if they were left out as accidents."""
-
-
-@dataclass(frozen=True)
-class Conclusion:
-    """The answer of a single run, in losses and on the unit cube."""
-
-    design: Tensor
-    loss: float
-    interval: tuple[float, float]
-    """The 95% interval of the design's mean loss."""
-    fresh: int
-    """The rounds behind `loss` that played no part in choosing the design."""
-    outliers: tuple[OutlierSummary, ...] = ()
-    long_run: float | None = None
-    """The loss at which a chain's long trajectories end up, if fresh starts disagree with it."""
+CLEARLY, MATERIALLY = 2.0, 0.2
+"""An incumbent is given up for a design that leads in every objective by so many deviations of a
+run, or of their difference. One that is being measured also has this share of the designs' spread
+in hand."""
+CERTAIN = 0.999
+"""No chance of meeting the limits counts for more than this one."""
 
 
 def recommend(problem: Problem, archive: Archive) -> Tensor:
-    """The design that each run believes to be best, `runs × d`.
+    """The design that each run believes to be best, `runs × d`."""
+    return problem.space.project(choose(Assessment(problem, archive)).designs[:, 0])
 
-    A search that ended on an iterate has named its own answer, which stands unless clearly beaten.
+
+def choose(assessment: Assessment, *, changed: bool = False) -> Estimates:
+    """One design a run: its incumbent if that stands, or else the best that is safe."""
+    held, known = incumbent(assessment, changed=changed), assessment.known
+    best = balanced(known, front(assessment.problem.goals, known))
+    return (held + best).take((~held.usable).long())
+
+
+def incumbent(assessment: Assessment, *, changed: bool = False) -> Estimates:
+    """The design that is being measured, or else the iterate on which the search ended.
+
+    It is usable unless it is clearly beaten, or likely to break a limit that another design meets.
+    One that was chosen before the study `changed` must still be feasible.
     """
-    if settled(archive) and len(archive) == 1:
-        return archive.x[:, -1]
-    ranking = rank(problem, archive)
-    mean = ranking.mean.clone()
-    if settled(archive):
-        mean[:, -1] -= 2 * ranking.noise
-    return problem.space.project(archive.x[torch.arange(archive.runs), mean.argmin(dim=1)])
+    archive, known, goals = assessment.archive, assessment.known, assessment.problem.goals
+    measured = measurements(archive)
+    if measured:
+        rows = (known.designs == measured[0].query.design[:, None]).all(2)
+    else:
+        rows = torch.zeros_like(known.usable)
+        rows[:, archive.iterates[-1:]] = _ended_on_iterate(archive)
+    rows &= known.usable & (not assessment.is_deterministic)
+    held = known.take(row := rows.long().argmax(1, keepdim=True)).only(rows.any(1, keepdim=True))
+
+    objectives = assessment.beliefs[: len(goals.objectives)]
+    noise = torch.stack([each.noise.gather(1, row) for each in objectives], dim=2)
+    lead = held.losses - known.losses - CLEARLY * held.errors.hypot(known.errors).maximum(noise)
+    if goals.limits or (measured and not changed):
+        middle = known.losses.median(1, keepdim=True).values
+        lead -= MATERIALLY * (known.losses - middle).abs().mean(1, keepdim=True)
+    as_safe = known.chance >= held.chance.clamp(SURE, CERTAIN)
+    beaten = ((lead > 0).all(2) & known.usable & as_safe).any(1, keepdim=True)
+    others = (known.usable & (known.chance >= LIKELY)).any(1, keepdim=True)
+    unsafe = held.chance < FEASIBLE if changed else (held.chance < LIKELY) & others
+    return held.only(~beaten & ~unsafe)
 
 
-def settled(archive: Archive) -> bool:
-    """Whether the search ended with an algorithm naming its own answer."""
-    return archive.iterates[-1:] == [len(archive) - 1]
+def _ended_on_iterate(archive: Archive) -> bool:
+    """Whether an algorithm named its own answer, and only its confirmation has run since."""
+    if not archive.iterates:
+        return False
+    whole = [each.query for each in reversed(archive.results) if each.query.rounds is None]
+    since = whole[: len(archive) - 1 - archive.iterates[-1]]
+    return all(query.purpose not in ("start", "search") for query in since)
 
 
 def measurements(archive: Archive) -> list[QueryResult]:

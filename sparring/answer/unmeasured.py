@@ -47,10 +47,10 @@ def with_other_starts(
     return [*Estimate(fresh.mean, margin / math.sqrt(len(whole))).interval]
 
 
-def with_deaths(
+def absorbing_state_bounds(
     paths: list[Trajectory], windows: Tensor, fresh: Estimate, rounds: int
 ) -> list[float]:
-    """Where the mean would lie if trajectories died more often, or less, than the measured ones."""
+    """Where the mean would lie if trajectories were absorbed more often than measured, or less."""
     ends = [end for path in paths if (end := _death(path, rounds, fresh)) is not None]
     if not ends:
         return []

@@ -12,7 +12,6 @@ from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
 from sparring.answer.confirmation import Confirmation, largest_reserve, reserve
-from sparring.answer.decision import GoalConfirmation
 from sparring.journal.entries import PROBE, Entry
 from sparring.journal.plan import CONFIRMATION, PILOT, Plan
 from sparring.pipeline.evidence import Evidence, as_query, as_result
@@ -187,8 +186,7 @@ class RealRun:
         if name == PILOT:
             self._loop.begin(partial(Pilot, until=until, seed=derive(self.seed, PILOT)))
         elif name == CONFIRMATION:
-            kind = Confirmation if self.problem.goals.is_plain else GoalConfirmation
-            self._loop.begin(partial(kind, budget=until))
+            self._loop.begin(partial(Confirmation, budget=until))
         else:
             # The study may have changed since. Random search can be told of any results.
             self._loop.begin(algorithm("random" if refusal(name, self.problem) else name))

@@ -42,14 +42,14 @@ class Strikes:
 def pool(space: Space, data: Observations) -> tuple[Observations, list[Strikes]]:
     """The data with recurring shocks spread over their neighbours, and the shocks themselves."""
     [shocks] = Shocks.of(space.features(data.x)[None].double(), data.y[None])
-    if not shocks.exposures:
+    if not shocks.recurring:
         return data, []
     used = data.y.isfinite()
     features = centred_features(space, data.x[used].to(space.dtype))
     strikes = []
-    for each in shocks.exposures:
-        scales, sizes = each.scales[used], each.sizes / each.scales[each.struck]
+    for each in shocks.recurring:
+        scales, sizes = each.scales[used], each.sizes / each.scales[each.rows]
         rates = each.mean[used] / (scales * sizes.mean())
         strikes.append(Strikes(features, rates.clamp(max=1), scales, sizes))
-    internals = data.internals.masked_fill(shocks.struck[:, None], torch.nan)
-    return Observations(data.x, joined(shocks.calm + shocks.expected, internals)), strikes
+    internals = data.internals.masked_fill(shocks.by_chance[:, None], torch.nan)
+    return Observations(data.x, joined(shocks.cleaned + shocks.expected, internals)), strikes

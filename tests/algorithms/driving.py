@@ -4,6 +4,8 @@ import torch
 
 from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
+from sparring.answer.assessment import Assessment
+from sparring.answer.conclusion import conclude
 from sparring.seeds import derive
 from sparring.study.reader import parse_study
 from sparring.study.space.cube import Space
@@ -45,6 +47,10 @@ def empty(problem, runs):
 
 def bowl(x):
     return (x - 0.3).square().sum(-1)
+
+
+def answer(problem, archive):
+    return conclude(Assessment(problem, archive))
 
 
 def ask(algorithm, pending=(), seed=0):

@@ -8,7 +8,8 @@ import torch
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.modelling import fit_model
 from sparring.algorithms.registry import ALGORITHMS
-from sparring.answer.front import refined
+from sparring.answer.assessment import Assessment
+from sparring.answer.refinement import refined
 from sparring.models.observations import joined
 from sparring.pipeline.problems import real_problem
 from sparring.schedules.loop import Loop
@@ -53,7 +54,7 @@ def test_every_run_of_a_batch_closes_in_on_the_front(name, budget, keys):
 
 def test_the_refined_design_lies_just_inside_the_limit_where_none_was_tried():
     archive = archive_at(uniform(3, 20, 2))
-    known = refined(fit_model(raced(**LIMITED), archive), archive)
+    known = refined(Assessment(raced(**LIMITED), archive))
     cost, wait = outcomes(known.designs[:, -1])
     assert known.usable[:, -1].all()
     assert (wait <= 0.5).all()
@@ -63,7 +64,7 @@ def test_the_refined_design_lies_just_inside_the_limit_where_none_was_tried():
 def test_no_design_is_refined_towards_runs_that_lacked_the_outcome():
     archive = archive_at(uniform(3, 40, 2))
     archive.internals[archive.x[..., 0] < 0.7] = torch.nan
-    known = refined(fit_model(raced(**LIMITED), archive), archive)
+    known = refined(Assessment(raced(**LIMITED), archive))
     assert (known.designs[known.usable][:, 0] > 0.65).all()
 
 

@@ -3,11 +3,10 @@ import pytest
 import torch
 
 from sparring.algorithms.archive import Query
-from sparring.answer.conclusion import conclude
 from sparring.answer.confirmation import Confirmation, reserve
 from sparring.answer.intervals import guarded_mean
 from sparring.simulators.steady_state import independent_mean
-from tests.algorithms.driving import archive_of, bowl, cube, drive, history, tell
+from tests.algorithms.driving import answer, archive_of, bowl, cube, drive, history, tell
 
 NOISES = {
     "normal": lambda rng, shape: rng.normal(size=shape),
@@ -36,8 +35,8 @@ def test_fresh_runs_that_agree_by_chance_do_not_hide_the_winners_earlier_scatter
     winner, confirmation = archive.x.new_full((1, 2), 0.3), Confirmation(problem, archive, 4)
     for purpose in ("select", "estimate", "estimate", "estimate"):
         tell(confirmation, [Query(winner, purpose=purpose)], lambda x: bowl(x) + next(draws))
-    found = conclude(problem, archive)
-    assert found.interval[0] < 0 < found.loss
+    found = answer(problem, archive)
+    assert found.loss.interval[0] < 0 < found.loss.mean
 
 
 def test_more_noise_keeps_more_back():
@@ -59,10 +58,10 @@ def test_the_estimate_owes_nothing_to_the_runs_that_chose_the_design():
     archive = history(problem, loss, 1, 30)
     archive.spent = 53
     drive(Confirmation(problem, archive, 60), loss, 7)
-    found = conclude(problem, archive)
+    found = answer(problem, archive)
     assert [result.query.purpose for result in archive.results] == 3 * ["select"] + 4 * ["estimate"]
     assert (archive.x[0, -4:] == found.design).all()
-    assert (found.loss, found.fresh) == (
+    assert (found.loss.mean, found.loss.fresh) == (
         pytest.approx(archive.y[0, -4:].mean().item(), abs=1e-6),
         4,
     )
@@ -73,10 +72,10 @@ def test_a_short_streak_of_wins_is_no_certainty():
     archive = history(problem, lambda x: torch.rand(x.shape[:-1], generator=rng).round(), 1, 30)
     archive.spent = 55
     drive(Confirmation(problem, archive, 60), lambda x: torch.zeros(x.shape[:-1]), 5)
-    found = conclude(problem, archive)
-    assert (found.loss, found.fresh) == (0, 4)
+    found = answer(problem, archive)
+    assert (found.loss.mean, found.loss.fresh) == (0, 4)
     # Clopper and Pearson: four wins of four leave a chance of losing of up to 1 - 0.05^(1/4).
-    assert found.interval[1] == pytest.approx(1 - 0.05**0.25, abs=0.1)
+    assert found.loss.interval[1] == pytest.approx(1 - 0.05**0.25, abs=0.1)
 
 
 def test_the_answer_may_lie_between_the_designs_that_were_searched():
@@ -89,7 +88,7 @@ def test_the_answer_may_lie_between_the_designs_that_were_searched():
     archive = archive_of(x, loss(x))
     archive.spent = 60 - reserve(problem, archive, 60)
     drive(Confirmation(problem, archive, 60), loss, 60 - archive.spent)
-    assert bowl(conclude(problem, archive).design) < bowl(x).min() / 10
+    assert bowl(answer(problem, archive).design) < bowl(x).min() / 10
 
 
 def test_an_algorithms_estimate_of_its_answer_is_not_taken_for_an_outcome():
@@ -98,7 +97,7 @@ def test_an_algorithms_estimate_of_its_answer_is_not_taken_for_an_outcome():
         archive.hand_on(archive.x[:, archive.y.argmin()], torch.tensor([estimate]))
         archive.spent = 56
         drive(Confirmation(problem, archive, 60), lambda x: torch.zeros(x.shape[:-1]), 4)
-        return conclude(problem, archive).interval
+        return answer(problem, archive).loss.interval
 
     problem = cube(2)
     assert interval(-0.2) == pytest.approx((0, 1 - 0.025**0.25))

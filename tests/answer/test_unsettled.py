@@ -13,11 +13,10 @@ from sparring.algorithms.memory import lasting_effect
 from sparring.algorithms.pilot import Pilot
 from sparring.algorithms.registry import ALGORITHMS
 from sparring.algorithms.trajectories import trajectories
-from sparring.answer.chain_conclusion import conclude_chain
 from sparring.answer.confirmation import Confirmation, reserve
 from sparring.schedules.loop import Loop
 from tests.algorithms.chains import chain_of
-from tests.algorithms.driving import UNIT, empty
+from tests.algorithms.driving import UNIT, answer, empty
 
 ROUNDS = 20
 MEASURED = range(6, ROUNDS + 1)
@@ -63,7 +62,7 @@ class Run:
         self.spend(self.budget // 2, ALGORITHMS[name])
         self.spend(self.budget - reserve(self.problem, self.archive, self.budget))
         self.spend(self.budget, partial(Confirmation, budget=self.budget))
-        return conclude_chain(self.problem, self.archive)
+        return answer(self.problem, self.archive)
 
 
 def epidemic(age, x, rng):
@@ -134,9 +133,11 @@ def test_an_effect_is_forecast_from_its_first_rounds():
 )
 def test_intervals_cover_the_mean_from_a_fresh_start(step, truth, budget, widest):
     found = [Run(step, budget, seed).conclude() for seed in range(20)]
-    covered = [one.interval[0] <= truth(one.design.item()) <= one.interval[1] for one in found]
+    covered = [
+        one.loss.interval[0] <= truth(one.design.item()) <= one.loss.interval[1] for one in found
+    ]
     assert sum(covered) >= 17  # 95% intervals fail this one time in sixty.
-    assert median(one.interval[1] - one.interval[0] for one in found) < widest
+    assert median(one.loss.interval[1] - one.loss.interval[0] for one in found) < widest
 
 
 def test_rounds_that_agree_by_chance_leave_a_width_within_the_range():
@@ -144,8 +145,8 @@ def test_rounds_that_agree_by_chance_leave_a_width_within_the_range():
         return None, float(rng.random() < 0.02 + 0.5 * x**2)
 
     found = [Run(coin, 100, seed).conclude() for seed in range(8)]
-    assert any(one.loss == 0 for one in found)
-    assert all(0 <= one.interval[0] < one.interval[1] <= 1 for one in found)
+    assert any(one.loss.mean == 0 for one in found)
+    assert all(0 <= one.loss.interval[0] < one.loss.interval[1] <= 1 for one in found)
 
 
 def test_the_interval_of_a_share_ends_at_one():
@@ -153,7 +154,7 @@ def test_the_interval_of_a_share_ends_at_one():
         return None, 0.3 if rng.random() < 0.03 else rng.uniform(0.98, 1)
 
     found = [Run(nearly_all, 100, seed).conclude() for seed in range(4)]
-    assert max(one.interval[1] for one in found) == 1
+    assert max(one.loss.interval[1] for one in found) == 1
 
 
 def test_a_confirmation_that_went_on_from_a_dead_trajectory_is_not_believed():
@@ -164,5 +165,5 @@ def test_a_confirmation_that_went_on_from_a_dead_trajectory_is_not_believed():
     run.answer([Query(design, 90)])
     run.archive.hand_on(design, torch.zeros(1, dtype=torch.float64))
     run.answer([Query(design, 10, start=0, purpose="estimate")])
-    found = conclude_chain(run.problem, run.archive)
-    assert (found.loss, found.fresh, found.long_run) == (10, 0, 0)
+    found = answer(run.problem, run.archive).loss
+    assert (found.mean, found.fresh, found.long_run) == (10, 0, 0)

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.stats import chi2
 
-from sparring.models.noise.exposure import Exposure
+from sparring.models.noise.shock_posterior import ShockPosterior
 from sparring.models.noise.shocks import Shocks
 
 
@@ -25,7 +25,7 @@ def test_shocks_that_recur_count_in_full(size, rate):
     x, chance, noise = draws(8, 80, 2)
     y = bowl(x) + 0.5 * noise + size * (chance < rate)
     found = Shocks.of(x, y)
-    assert (torch.stack([run.struck for run in found]) == (chance < rate)).float().mean() > 0.98
+    assert (torch.stack([run.by_chance for run in found]) == (chance < rate)).float().mean() > 0.98
     expected = torch.stack([run.expected for run in found])
     assert expected.mean() == pytest.approx(size * (chance < rate).double().mean().item(), rel=0.1)
 
@@ -33,7 +33,7 @@ def test_shocks_that_recur_count_in_full(size, rate):
 def test_gaussian_noise_has_no_shocks():
     x, _, noise = draws(32, 60, 2)
     y = bowl(x) + noise
-    assert all(run.calm.equal(run.y) and not run.expected.any() for run in Shocks.of(x, y))
+    assert all(run.cleaned.equal(run.y) and not run.expected.any() for run in Shocks.of(x, y))
 
 
 @pytest.mark.parametrize(
@@ -64,34 +64,36 @@ def test_a_repeat_tells_a_shock_from_a_bad_design():
     again = torch.cat([x, x[-1:]])[None]
     for repeat, recurs in (1e4, False), (1, True):
         [run] = Shocks.of(again, torch.cat([y, y.new_tensor([repeat])])[None])
-        assert [(tail.recurs, tail.unsettled) for tail in run.tails] == [(recurs, False)]
+        assert [(tail.recurs, tail.needs_repeat) for tail in run.tails] == [(recurs, False)]
 
 
 def test_at_one_design_the_interval_is_the_exact_one_for_a_poisson_count():
     excess = 20.0 * (torch.arange(100) < 7).double()
-    exposure = Exposure.fit(torch.zeros(100, 1), torch.zeros(100), excess)
-    even = replace(exposure, shares=exposure.shares[:1], weights=torch.ones(1, dtype=torch.float64))
+    posterior = ShockPosterior.fit(torch.zeros(100, 1), torch.zeros(100), excess)
+    even = replace(
+        posterior, shares=posterior.shares[:1], weights=torch.ones(1, dtype=torch.float64)
+    )
     rng = np.random.default_rng(0)
-    low = np.quantile(even.sample(0, 10**5, rng, one_more=False), 0.025)
-    high = np.quantile(even.sample(0, 10**5, rng, one_more=True), 0.975)
+    low = np.quantile(even.sample(slice(1), 10**5, rng), 0.025)
+    high = np.quantile(even.sample(slice(1), 10**5, rng, extra=1), 0.975)
     garwood = chi2.ppf(0.025, 14) / 2, chi2.ppf(0.975, 16) / 2
     assert (low, high) == pytest.approx([20 / 100 * count for count in garwood], rel=0.02)
 
 
 @pytest.mark.parametrize("by", ["rate", "size"])
-def test_exposure_follows_the_design(by):
+def test_the_expected_shock_follows_the_design(by):
     [x], [chance], _ = draws(1, 400, 3)
     risk = x[:, 1]
     excess = 10 * (chance < 0.3 * risk) if by == "rate" else 20 * risk * (chance < 0.15)
-    mean = Exposure.fit(x, x[:, 0], excess.double()).mean
+    mean = ShockPosterior.fit(x, x[:, 0], excess.double()).mean
     assert (mean - 3 * risk).abs().mean() < 0.4  # A constant would miss by 0.75.
 
 
 def test_sizes_are_not_extrapolated_far_beyond_those_seen():
     x = torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
     x[1:3] = 0.7001
-    exposure = Exposure.fit(x, x[:, 0], 50.0 * (x[:, 0] == 0.7001))
-    assert (exposure.shares[exposure.weights > 0] <= 1).all()
+    posterior = ShockPosterior.fit(x, x[:, 0], 50.0 * (x[:, 0] == 0.7001))
+    assert (posterior.shares[posterior.weights > 0] <= 1).all()
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -153,9 +153,9 @@ def test_a_limit_that_is_added_gets_a_new_race_among_those_that_can_serve_it(tmp
             driver.replicas()
             race = driver.schedule()
     entrants = {name for schedule in race.schedules for name, _ in schedule.phases}
-    assert entrants == {"bo-outcomes", "ga", "random"}
+    assert entrants == {"bo", "ga", "random"}
     finals = {str(schedule): each.final for schedule, each in race.schedules.items()}
-    assert finals["bo-outcomes:5"] < finals["random:5"]
+    assert finals["bo:5"] < finals["random:5"]
 
 
 def limited_chain(folder, budget, rounds):

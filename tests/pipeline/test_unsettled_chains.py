@@ -5,7 +5,8 @@ from statistics import fmean, median
 import pytest
 
 import sparring
-from sparring.answer.chain_conclusion import conclude_chain
+from sparring.answer.assessment import Assessment
+from sparring.answer.conclusion import conclude
 from sparring.verbs.overrides import read_study
 from tests.drivers import driving
 
@@ -46,7 +47,7 @@ def test_a_chain_that_dies_is_measured_from_a_fresh_start(tmp_path):
     assert 15 < result.interval[0] <= result.estimate <= result.interval[1] < 21
     with driving(read_study(path)) as driver:
         run = driver.real_run().finish()
-        assert conclude_chain(run.problem, run.archive).long_run == 0
+        assert conclude(Assessment(run.problem, run.archive)).loss.long_run == 0
 
 
 def test_the_default_spares_a_resource_that_recovers_slowly(tmp_path):

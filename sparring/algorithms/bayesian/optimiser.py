@@ -15,7 +15,7 @@ from sparring.algorithms.modelling import Modeller
 from sparring.algorithms.protocol import BatchAlgorithm, Knowledge, Problem
 from sparring.algorithms.rechecks import misleading, recheck
 from sparring.algorithms.starting import first_design
-from sparring.models.choice import LIKELY, members, reference_point, standing
+from sparring.models.choice import FEASIBLE, LIKELY, members, reference_point, standing
 from sparring.models.estimates import Estimates
 from sparring.models.gp.subset import GOLDEN, take
 from sparring.models.outcomes import OutcomeModel
@@ -79,6 +79,7 @@ class BayesianOptimiser(BatchAlgorithm):
         if pending:
             known += model.at(torch.stack([query.design for query in pending], dim=1))
             leading = torch.cat([leading, known.usable[:, -len(pending) :]], dim=1)
+        any_feasible = (leading & (known.chance >= FEASIBLE)).any(1, keepdim=True)
         leading &= known.chance >= LIKELY
         front = take(known.designs, members(leading, leading.shape[1]))
         now = Situation(
@@ -97,11 +98,9 @@ class BayesianOptimiser(BatchAlgorithm):
         gain = (posterior_mean if greedy else acquisition(settings.acquisition))(now)
 
         def worth(designs: Tensor) -> Tensor:
-            """Until a design is likely to meet the limits, only the chance of that counts."""
+            """Until a design could be called feasible, only the chance of that counts."""
             chance = now.model.log_chance(designs, after_a_run=True)
-            return (
-                gain(designs) * leading.any(1, keepdim=True) + chance - PENALTY * now.risk(designs)
-            )
+            return gain(designs) * any_feasible + chance - PENALTY * now.risk(designs)
 
         return now.best(worth, anchors)
 

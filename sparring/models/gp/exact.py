@@ -44,11 +44,12 @@ class BasisKernel(LinearKernel):  # type: ignore[misc]
 
 
 class ExactModel(ExactGP):  # type: ignore[misc]
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, noise: Tensor | None = None) -> None:
         kernel, used = posterior.kernel, posterior.y[0].isfinite()
         x, y = posterior.x[0, used], posterior.y[0, used]
+        noise = kernel.noise.expand_as(y) if noise is None else noise[0, used]
         with gpytorch.settings.min_fixed_noise(0, 0):
-            super().__init__(x, y, FixedNoiseGaussianLikelihood(kernel.noise.expand_as(y)))
+            super().__init__(x, y, FixedNoiseGaussianLikelihood(noise))
         smooth = ScaleKernel(MaternKernel(nu=2.5, ard_num_dims=x.shape[1])).to(x)
         smooth.outputscale, smooth.base_kernel.lengthscale = kernel.signal[0], kernel.lengthscales
         linear = BasisKernel(kernel.basis).to(x)
@@ -59,9 +60,11 @@ class ExactModel(ExactGP):  # type: ignore[misc]
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-def exact_gp(posterior: Posterior) -> Callable[[Tensor], MultivariateNormal]:
+def exact_gp(
+    posterior: Posterior, noise: Tensor | None = None
+) -> Callable[[Tensor], MultivariateNormal]:
     """A function from features `… × q × f` to the joint distribution of their levels."""
-    model = ExactModel(posterior).requires_grad_(False).eval()
+    model = ExactModel(posterior, noise).requires_grad_(False).eval()
 
     def predict(x: Tensor) -> MultivariateNormal:
         with gpytorch.settings.debug(False), gpytorch.settings.fast_computations(*[False] * 3):

@@ -35,8 +35,9 @@ class Posterior:
     """`runs × n`: K⁻¹(y − prior mean − constant)."""
 
     @classmethod
-    def of(cls, kernel: Kernel, x: Tensor, y: Tensor) -> Self:
-        diagonal = kernel.variance(x) + kernel.noise[:, None]
+    def of(cls, kernel: Kernel, x: Tensor, y: Tensor, noise: Tensor | None = None) -> Self:
+        """Each row has the kernel's noise, unless `noise` gives their variances, `runs × n`."""
+        diagonal = kernel.variance(x) + (kernel.noise[:, None] if noise is None else noise)
         return cls._solved(kernel, x, y, _whitener(kernel(x, x), diagonal, y.isfinite()))
 
     def extended(self, x: Tensor, y: Tensor) -> Self:

@@ -13,8 +13,6 @@ FAR = 4.0
 """In standard deviations. Gaussian noise goes further about once in 16,000 draws."""
 NEGLIGIBLE = 0.02
 """The share of the values' spread below which a miss is only the model's own imprecision."""
-STEPS = 2
-"""Counts tie so often that a model sees no noise, yet a miss of this many is no outlier."""
 BIMODAL = 0.72
 """The share of variance that lies between two clusters. Cutting a Gaussian in two gives 0.64."""
 MANY, MODES_APART = 0.2, 3.0
@@ -114,13 +112,18 @@ def _judge(gp: GP, y: Tensor) -> Outliers:
     typical, noise = gp.scaling.restore(mean, gp.posterior.kernel.noise[:, None].double())
     furthest, _ = gp.scaling.restore(mean + FAR * variance.sqrt() * (y - typical).sign(), variance)
     reach = torch.hypot(furthest - typical, FAR * noise.sqrt())
-    least = torch.maximum(NEGLIGIBLE * spread(y), STEPS * _resolution(y))
     lowest, highest = (sign * (sign * y).nan_to_num(torch.inf).amin(1, True) for sign in (1, -1))
+    least = torch.maximum(NEGLIGIBLE * spread(y), _reach_of_counts(y - lowest, typical - lowest))
     miss = (y - typical.clamp(lowest, highest)).abs()  # A model may stray beyond every value.
     return Outliers(typical, miss / reach.maximum(least))
 
 
-def _resolution(y: Tensor) -> Tensor:
-    """`runs × 1`: the least gap between two values that differ."""
+def _reach_of_counts(y: Tensor, typical: Tensor) -> Tensor:
+    """`runs × n`: how far Poisson's noise goes, if `y` are whole steps from 0; or else two steps.
+
+    Counts tie so often that a model may see no noise in them. A step is the least gap between two.
+    """
     gaps = y.sort(1).values.diff(dim=1)
-    return gaps.where(gaps > 0, torch.inf).amin(1, keepdim=True)
+    step = gaps.where(gaps > 0, torch.inf).amin(1, keepdim=True)
+    whole = ((y / step - (y / step).round()).nan_to_num().abs() < 1e-6).all(1, keepdim=True)
+    return step * torch.where(whole, FAR * (typical.relu() / step + 1).sqrt(), 2)

@@ -17,17 +17,17 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from sparring.models.gp.scaling import ABSURD, GROSS
-from sparring.models.noise.exposure import Exposure
 from sparring.models.noise.outliers import find_outliers
+from sparring.models.noise.shock_posterior import ShockPosterior
 
-SPARED = 0.25
-"""A repeat that gives less than this share of an outlier's excess was spared its shock."""
-HOPES = 8
-"""Draws of where shocks strike, of which a search follows the one that promises most."""
+NORMAL_SHARE = 0.25
+"""A repeat that gives less than this share of an outlier's excess is a normal run."""
+OPTIMISTIC_DRAWS = 8
+"""A search follows the most favourable of so many posterior draws of where shocks strike."""
 SKEWED, SHOULDER = 2.0, 0.4
 """In `Outliers.distance`. A tail that begins this near is a skew, and counts from its shoulder."""
-RELAPSES = 2
-"""If this many repeats give the outlier again, and none is spared, it belongs to its designs."""
+PERSISTENT = 2
+"""If this many repeats give the outlier again, and none is normal, it belongs to its designs."""
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,16 @@ class Tail:
     excess: Tensor
     """`n`: how far each of them lies from the typical value; 0 elsewhere, NaN in a failed row."""
     designs: int
-    spared: bool
+    has_normal_repeat: bool
     """Whether one of their designs has also had an ordinary run."""
-    relapses: int
+    outlier_repeats: int
     """The repeats of their designs that were outliers again."""
     scattered: bool
     """Whether they lie among the ordinary rows, so that no simple boundary parts the two."""
     absurd: bool
     """Whether they dwarf all the ordinary values, as a sentinel or an overflow does."""
+    presumed: bool
+    """Whether they endanger a limit, and so are taken for shocks until a repeat says otherwise."""
 
     @property
     def count(self) -> int:
@@ -54,29 +56,34 @@ class Tail:
 
     @property
     def recurs(self) -> bool:
-        """Whether these are shocks that strike by chance, and have done so more than once."""
-        return self.count > 1 and (self.spared or (self.scattered and self.relapses < RELAPSES))
+        """Whether these are shocks that strike by chance, and must be expected again."""
+        if self.has_normal_repeat:
+            return self.count > 1 or self.presumed
+        if self.scattered:
+            return self.outlier_repeats < PERSISTENT
+        return self.presumed and not self.outlier_repeats
 
     @property
     def by_chance(self) -> bool:
         """Whether they say nothing of the runs that they struck: shocks, or a lone accident."""
-        return self.recurs or self.spared
+        return self.recurs or self.has_normal_repeat
 
     @property
     def counts(self) -> bool:
         """Whether they are part of the mean. An absurd value that came once is taken for a bug."""
-        return self.recurs or (self.spared and not self.absurd)
+        return self.recurs or (self.has_normal_repeat and not self.absurd)
 
     @property
-    def lasting(self) -> bool:
-        """Whether repeats have shown that they belong to their designs, as a penalty does."""
-        return self.relapses > 0 and not self.by_chance
+    def could_be_noise(self) -> bool:
+        """False for a penalty that repeats have given again, and for an accident."""
+        is_persistent = self.outlier_repeats > 0 and not self.by_chance
+        return self.recurs or not (is_persistent or self.absurd)
 
     @property
-    def unsettled(self) -> bool:
+    def needs_repeat(self) -> bool:
         """Whether to repeat one of them. Scattered ones are tried again as their number doubles."""
         wanted = self.designs.bit_length() if self.scattered else 1
-        return not self.spared and self.relapses < wanted
+        return not self.has_normal_repeat and self.outlier_repeats < wanted
 
 
 @dataclass(frozen=True)
@@ -92,30 +99,23 @@ class Shocks:
     tails: tuple[Tail, ...]
 
     @classmethod
-    def of(cls, x: Tensor, y: Tensor) -> list[Self]:
+    def of(cls, x: Tensor, y: Tensor, *, is_limit: bool = False) -> list[Self]:
         """One for each run of features `runs × n × f` and values `runs × n`."""
         y = y.double().where(y.isfinite(), torch.nan)
         found = find_outliers(x, y)
+        runs = zip(x, y, found.typical, strict=True)
         return [
-            cls(
-                x[run], values, typical, tuple(_tails(x[run], values, typical, found.distance[run]))
-            )
-            for run, (values, typical) in enumerate(zip(y, found.typical, strict=True))
+            cls(*run, tuple(_tails(*run, distance, is_limit)))
+            for run, distance in zip(runs, found.distance, strict=True)
         ]
 
     @cached_property
-    def exposures(self) -> list[Exposure]:
+    def recurring(self) -> list[ShockPosterior]:
         """One for each tail that recurs."""
-        return [self.exposure(tail) for tail in self.tails if tail.recurs]
+        return [self.posterior(tail) for tail in self.tails if tail.recurs]
 
-    @cached_property
-    def hopes(self) -> list[Exposure]:
-        """As `exposures`, and any single windfall, which may turn out to recur."""
-        lone = (tail for tail in self.tails if tail.count == 1 and tail.spared and tail.counts)
-        return self.exposures + [self.exposure(tail) for tail in lone if tail.excess.nansum() < 0]
-
-    def exposure(self, tail: Tail) -> Exposure:
-        return Exposure.fit(self.x, self.typical, tail.excess)
+    def posterior(self, tail: Tail) -> ShockPosterior:
+        return ShockPosterior.fit(self.x, self.typical, tail.excess)
 
     @property
     def flagged(self) -> Tensor:
@@ -123,7 +123,7 @@ class Shocks:
         return self._union(self.tails)
 
     @property
-    def struck(self) -> Tensor:
+    def by_chance(self) -> Tensor:
         """`n`: whether each row is an outlier by chance."""
         return self._union([tail for tail in self.tails if tail.by_chance])
 
@@ -133,20 +133,22 @@ class Shocks:
         return self._union([tail for tail in self.tails if tail.absurd and not tail.recurs])
 
     @property
-    def calm(self) -> Tensor:
-        """`n`: the values, with the typical one in each row that was struck by chance."""
-        return self.typical.where(self.struck, self.y)
+    def cleaned(self) -> Tensor:
+        """`n`: the values, with the typical one in place of each outlier that came by chance."""
+        return self.typical.where(self.by_chance, self.y)
 
     @property
     def expected(self) -> Tensor:
         """`n`: what shocks add to the mean at each row's design."""
-        return sum((exposure.mean for exposure in self.exposures), torch.zeros_like(self.y))
+        return sum((each.mean for each in self.recurring), torch.zeros_like(self.y))
 
-    def hoped(self, rng: np.random.Generator) -> Tensor:
-        """As `expected`, but the most hopeful of a few draws from its posterior."""
-        none = torch.zeros_like(self.y)
-        draws = [sum((each.draw(rng) for each in self.hopes), none) for _ in range(HOPES)]
-        return min(draws, key=lambda draw: float((self.calm + draw).nan_to_num(torch.inf).min()))
+    def optimistic_sample(self, rng: np.random.Generator) -> Tensor:
+        """As `expected`, but the most favourable of a few draws. A single windfall counts too."""
+        lone = (t for t in self.tails if t.counts and not t.recurs and t.excess.nansum() < 0)
+        draws = self.y.new_zeros(OPTIMISTIC_DRAWS, len(self.y))
+        for each in (*self.recurring, *map(self.posterior, lone)):
+            draws += each.sizes.sum() * each.sample_shares(slice(None), OPTIMISTIC_DRAWS, rng)
+        return draws[(self.cleaned + draws).nan_to_num(torch.inf).amin(1).argmin()]
 
     def _union(self, tails: Sequence[Tail]) -> Tensor:
         return reduce(
@@ -154,7 +156,9 @@ class Shocks:
         )
 
 
-def _tails(x: Tensor, y: Tensor, typical: Tensor, distance: Tensor) -> Iterator[Tail]:
+def _tails(
+    x: Tensor, y: Tensor, typical: Tensor, distance: Tensor, is_limit: bool
+) -> Iterator[Tail]:
     flagged = distance > 1
     ordinary = y.isfinite() & ~flagged
     if not (flagged.any() and ordinary.any()):
@@ -165,16 +169,18 @@ def _tails(x: Tensor, y: Tensor, typical: Tensor, distance: Tensor) -> Iterator[
         twins = (design[rows, None] == design) & y.isfinite()
         share = misses / misses[rows, None]
         twins[torch.arange(len(twins), device=x.device), rows.nonzero()[:, 0]] = False
-        struck = rows | (twins & (share >= SPARED)).any(0)
+        again = rows | (twins & (share >= NORMAL_SHARE)).any(0)
         designs = len(design[rows].unique())
+        absurd = bool(0 < ABSURD * width < misses[rows].abs().min())
         tail = Tail(
             rows,
             excess=misses * rows,
             designs=designs,
-            spared=bool((twins & (share < SPARED)).any()),
-            relapses=int(struck.sum()) - designs,
-            scattered=designs > 1 and _overlap(x[rows], x[ordinary & ~struck]),
-            absurd=bool(0 < ABSURD * width < misses[rows].abs().min()),
+            has_normal_repeat=bool((twins & (share < NORMAL_SHARE)).any()),
+            outlier_repeats=int(again.sum()) - designs,
+            scattered=designs > 1 and _overlap(x[rows], x[ordinary & ~again]),
+            absurd=absurd,
+            presumed=is_limit and not absurd and bool(misses[rows][0] > 0),
         )
         if tail.recurs and distance[rows].min() < SKEWED:
             rows = rows | (ordinary & (distance > SHOULDER) & (misses * misses[rows][0] > 0))

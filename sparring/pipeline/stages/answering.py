@@ -1,24 +1,20 @@
 """The end of stage three: the answer, in the user's units."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from torch import Tensor
-
-from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
-from sparring.answer.chain_conclusion import conclude_chain
-from sparring.answer.conclusion import conclude
-from sparring.answer.decision import Decision, decide
-from sparring.answer.outcomes import Outcome, measure_outcomes
-from sparring.answer.recommendation import Conclusion, OutlierSummary, measurements_of
+from sparring.answer.assessment import Assessment
+from sparring.answer.conclusion import Conclusion, conclude
+from sparring.answer.intervals import Measurement, OutlierSummary
+from sparring.answer.measurement import measure
 from sparring.errors import InputError
 from sparring.formatting import assignments, number
 from sparring.journal.basis import worded
 from sparring.journal.plan import PILOT
 from sparring.journal.records import AnswerRecord, FrontPoint, OutcomeRecord
-from sparring.models.choice import LIKELY, SURE
+from sparring.models.choice import FEASIBLE, LIKELY, SURE, thresholds
+from sparring.models.estimates import Estimates
 from sparring.pipeline.real_run import RealRun
 from sparring.pipeline.stages.knowing import assessed
 from sparring.simulators.outputs import disagreements
@@ -27,6 +23,9 @@ from sparring.study.goals import decisive_internals
 from sparring.study.space.constraints import limits_of
 from sparring.study.spec import Study
 from sparring.study.wording import listed
+
+FEWEST_ROWS = 8
+"""With fewer evaluations the model knows too little of the noise to call a design feasible."""
 
 
 def conclude_run(
@@ -51,48 +50,33 @@ def conclude_run(
             f"{ended}No result holds {listed(unknown)}. Undo the change, or raise the budget "
             "with --budget to measure what is missing."
         )
-    archive = _unmeasured(run.archive) if "objectives" in changed else run.archive
-    decision = None if problem.goals.is_plain else decide(problem, archive)
-    design = decision.design if decision else (found := _concluded(run, changed)).design
-    latest = run.archive_since(since) if since else run.archive
-    repeats = int(((latest.x == design).all(2) & latest.y.isfinite()).sum())
-    is_mixed = bool(since and repeats)
-    archive = latest if is_mixed else run.archive
-    measured = _measured(run, archive, design) if decision or is_mixed or study.internals else []
-    if is_mixed and repeats == 1:
-        measured = [*map(_widened, measured, _measured(run, run.archive, design))]
-    if decision or is_mixed:
-        assert measured[0], "an evaluation has succeeded"
-        fresh = sum(each.cost for each in measurements_of(design, archive))
-        found = Conclusion(design, *measured[0], fresh)
-    is_unproven = is_mixed or not found.fresh
-    unchecked = bool(decision and decision.feasible and is_unproven and _may_break(run, measured))
-    sign = study.objective.sign
-    low, high = sorted(sign * end or 0.0 for end in found.interval)  # never -0
-    notes = [*_notes(run, found), *(_doubts(study, decision, unchecked) if decision else ())]
-    if changed:
-        notes.append(f"{ended}This is the best of its results. Raise the budget to search on.")
-    if is_mixed:
+    assessment = Assessment(problem, run.archive)
+    found = conclude(assessment, changed=bool(changed), anew="objectives" in changed)
+    notes = [f"{ended}This is the best of its results. Raise the budget to search on."] * bool(
+        ended
+    )
+    if latest := since and _measured_since(run, since, found):
+        found = replace(found, outcomes=latest)
         notes.append("The estimate rests only on results from after the simulator's last change.")
-    if changed and not found.fresh and low < high:
+    if changed and not found.loss.fresh and found.loss.interval[0] < found.loss.interval[1]:
         notes.append("No fresh run has confirmed this design, which was chosen after a change.")
-    outcomes = {study.objective.name: Outcome(sign * found.loss or 0.0, (low, high))}
-    outcomes |= {k: each for k, each in zip(study.internals, measured[1:], strict=True) if each}
+    is_few = run.archive.evaluated.sum() < FEWEST_ROWS
+    feasible, doubt = _verdict(run, found, unproven=bool(latest or is_few or not found.loss.fresh))
+    names = zip((study.objective.name, *study.internals), found.outcomes, strict=True)
+    outcomes = {name: _record(each, _sign(study, name)) for name, each in names if each}
     return AnswerRecord(
         design=problem.space.decode(found.design),
-        estimate=sign * found.loss or 0.0,
-        interval=(low, high),
+        estimate=outcomes[study.objective.name].estimate,
+        interval=outcomes[study.objective.name].interval,
         schedule=str(plan.schedule) or f"{PILOT}:{spent}",
         spent=spent,
-        confirmed_by=found.fresh,
+        confirmed_by=found.loss.fresh,
         approximations=assessed(run.evidence, problem.formulas),
-        notes=notes,
+        notes=[*_notes(run, found, feasible), *filter(None, [doubt]), *notes],
         history_best=history_best(study, run.evidence.history),
-        outcomes={
-            k: OutcomeRecord(estimate=v.mean, interval=v.interval) for k, v in outcomes.items()
-        },
-        feasible=decision.feasible and not unchecked if decision and limits_of(study) else None,
-        front=_front(run, decision) if decision and study.objectives else None,
+        outcomes=outcomes,
+        feasible=feasible if problem.goals.limits else None,
+        front=_front(run, found.front if feasible else None) if study.objectives else None,
     )
 
 
@@ -103,54 +87,66 @@ def _unreported(run: RealRun) -> list[str]:
     return [name for name in decisive_internals(study) if not known[name]]
 
 
-def _concluded(run: RealRun, changed: Sequence[str]) -> Conclusion:
-    """A design that was chosen before a change stands only if no other clearly beats it."""
-    concluded = conclude_chain if run.problem.chain else conclude
-    found = concluded(run.problem, run.archive)
-    if not changed:
-        return found
-    other = concluded(run.problem, _unmeasured(run.archive))
-    is_better = other.loss < found.interval[0] and not other.design.equal(found.design)
-    return other if is_better else found
+def _measured_since(run: RealRun, entry: int, found: Conclusion) -> list[Measurement | None]:
+    """From the results since an entry alone, if they include the design."""
+    archive = run.archive_since(entry)
+    if not (repeats := int(((archive.x == found.design).all(2) & archive.y.isfinite()).sum())):
+        return []
+    latest = measure(Assessment(run.problem, archive), found.design)
+    return [*map(_widened, latest, found.outcomes)] if repeats == 1 else latest
 
 
-def _unmeasured(archive: Archive) -> Archive:
-    """A copy in which the design that was measured last is one candidate among the others."""
-    results = [
-        replace(each, query=replace(each.query, purpose="select"))
-        if each.query.purpose == "estimate"
-        else each
-        for each in archive.results
-    ]
-    return replace(archive, results=results)
-
-
-def _measured(run: RealRun, archive: Archive, design: Tensor) -> list[Outcome | None]:
-    goals = run.problem.goals
-    asked = () if goals.is_plain else goals.all
-    return measure_outcomes(run.problem, archive, design, {at for g in asked for at in g.weights})
-
-
-def _widened(single: Outcome | None, pooled: Outcome | None) -> Outcome | None:
+def _widened(single: Measurement | None, pooled: Measurement | None) -> Measurement | None:
     """One run shows no noise, so its margin is the whole interval that all the results give."""
     if not (single and pooled):
         return single
-    (low, high), margin = single.interval, pooled.interval[1] - pooled.interval[0]
-    return Outcome(single.mean, (low - margin, high + margin))
+    margin = pooled.interval[1] - pooled.interval[0]
+    return replace(single, interval=(single.mean - margin, single.mean + margin))
 
 
-def _may_break(run: RealRun, outcomes: list[Outcome | None]) -> bool:
-    """Whether the intervals reach past a limit. A design that one lucky run picked may be there."""
-    ends = [each.interval if each else (-math.inf, math.inf) for each in outcomes]
-    return any(
-        sum(max(w * end for end in ends[at]) for at, w in limit.weights.items()) > limit.bound
-        for limit in run.problem.goals.limits
-    )
+def _sign(study: Study, name: str) -> float:
+    """The factor from an outcome in the archive to the user's units."""
+    return study.objective.sign if name == study.objective.name else 1
 
 
-def _front(run: RealRun, decision: Decision) -> list[FrontPoint]:
+def _record(found: Measurement, sign: float) -> OutcomeRecord:
+    low, high = sorted(sign * end or 0.0 for end in found.interval)  # never -0
+    return OutcomeRecord(estimate=sign * found.mean or 0.0, interval=(low, high))
+
+
+def _verdict(run: RealRun, found: Conclusion, *, unproven: bool) -> tuple[bool, str | None]:
+    """Whether the design is called feasible, and any reservation. Its measurements can veto it.
+
+    An `unproven` design, which one lucky run may have picked, needs intervals within the limits.
+    """
+    study, chance = run.evidence.study, found.chance
+    limits = " and ".join(study.constraints[limit.index] for limit in limits_of(study))
+    excesses = [*map(found.excess, run.problem.goals.limits)] or [(0, 0, 0)]
+    low, mean, high = map(max, zip(*excesses, strict=True))
+    if found.front is None:
+        return False, (
+            "No result reported every objective and limited outcome. Return them all in a dict."
+        )
+    if chance < LIKELY or low > 0:
+        return False, f"No design was found that meets {limits}. This one came nearest."
+    if chance >= FEASIBLE and unproven and high > 0:
+        return False, f"No fresh run has shown that this design meets {limits}. Raise the budget."
+    if chance < SURE:
+        doubt = f"The chance that this design meets {limits} is only about {chance:.0%}."
+        return chance >= FEASIBLE, doubt
+    if mean > 0:
+        return True, (
+            f"The few fresh runs average a little beyond {limits}, which their noise explains. "
+            f"On all the results, the chance that the design meets it is {chance:.0%}."
+        )
+    return True, None
+
+
+def _front(run: RealRun, front: Estimates | None) -> list[FrontPoint]:
+    if front is None:
+        return []
     objectives = run.evidence.study.objectives
-    points = zip(decision.front, decision.losses.tolist(), decision.errors.tolist(), strict=True)
+    points = zip(front.designs[0], front.losses[0].tolist(), front.errors[0].tolist(), strict=True)
     return [
         FrontPoint(
             design=run.problem.space.decode(design),
@@ -158,30 +154,10 @@ def _front(run: RealRun, decision: Decision) -> list[FrontPoint]:
             margins={o.name: 1.96 * error for o, error in zip(objectives, errors, strict=True)},
         )
         for design, losses, errors in points
-        if decision.feasible
     ]
 
 
-def _doubts(study: Study, decision: Decision, unchecked: bool) -> Iterator[str]:
-    limits = " and ".join(study.constraints[limit.index] for limit in limits_of(study))
-    if not len(decision.front):
-        yield "No result reported every objective and limited outcome. Return them all in a dict."
-    elif unchecked:
-        yield f"No fresh run has shown that this design meets {limits}. Raise the budget."
-    elif decision.chance < LIKELY:
-        yield f"No design was found that meets {limits}. This one came nearest."
-    elif decision.chance < SURE:
-        yield f"The chance that this design meets {limits} is only about {decision.chance:.0%}."
-    bounds = [math.inf if o.threshold is None else o.sign * o.threshold for o in study.objectives]
-    if (
-        bounds
-        and decision.feasible
-        and not (decision.losses <= decision.losses.new_tensor(bounds)).all(1).any()
-    ):
-        yield "No design was found within all the thresholds, so the front ignores them."
-
-
-def _notes(run: RealRun, found: Conclusion) -> Iterator[str]:
+def _notes(run: RealRun, found: Conclusion, feasible: bool) -> Iterator[str]:
     """What the estimate alone would hide."""
     objective = run.evidence.study.objective
     yield from disagreements(
@@ -192,20 +168,26 @@ def _notes(run: RealRun, found: Conclusion) -> Iterator[str]:
             f"The run stopped early: the rest of its budget of {stop.budget} was expected to "
             f"improve {objective.name} by about {number(stop.gain)}, which is within the tolerance."
         )
-    yield from (_of_outliers(run, outliers) for outliers in found.outliers)
-    if found.long_run is not None:
+    for at, outcome in enumerate(found.outcomes):
+        yield from (_of_outliers(run, at, each) for each in (outcome.outliers if outcome else ()))
+    if feasible and found.front:
+        losses = found.front.losses
+        if (losses > thresholds(run.problem.goals, losses)).any(2).all():
+            yield "No design was found within all the thresholds, so the front ignores them."
+    if found.loss.long_run is not None:
         yield (
             f"Long runs differ from fresh starts: on them {objective.name} ended near "
-            f"{number(objective.sign * found.long_run)}. The estimate is for "
+            f"{number(objective.sign * found.loss.long_run)}. The estimate is for "
             f"{run.problem.rounds} rounds from a fresh start; to judge more, raise `rounds`."
         )
 
 
-def _of_outliers(run: RealRun, outliers: OutlierSummary) -> str:
-    objective, archive = run.evidence.study.objective, run.archive
-    value = number(objective.sign * archive.y[0, outliers.extreme].item())
+def _of_outliers(run: RealRun, at: int, outliers: OutlierSummary) -> str:
+    study, archive = run.evidence.study, run.archive
+    name = (study.objective.name, *study.internals)[at]
+    value = number(_sign(study, name) * archive.outcomes[0, outliers.extreme, at].item())
     design = assignments(run.problem.space.decode(archive.x[0, outliers.extreme]))
-    example = f"{objective.name} = {value} at {design}"
+    example = f"{name} = {value} at {design}"
     if outliers.added is None:
         if outliers.count > 1:
             return f"{outliers.count} wild values, such as {example}, are taken for penalties."
@@ -213,7 +195,7 @@ def _of_outliers(run: RealRun, outliers: OutlierSummary) -> str:
             f"One wild value, {example}, is left out as an accident or a penalty. "
             "If it could strike the recommended design too, the estimate is far off."
         )
-    added = f"adds {number(objective.sign * outliers.added)} to the estimate"
+    added = f"adds {number(_sign(study, name) * outliers.added)} to the estimate"
     if outliers.count == 1:
         return f"One wild value, {example}, did not repeat. As a rare shock it {added}."
     return (

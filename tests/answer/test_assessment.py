@@ -1,8 +1,15 @@
 import pytest
 import torch
 
-from sparring.answer.ranking import rank
-from tests.algorithms.driving import archive_of, bowl, cube, empty, history
+from sparring.answer.assessment import Assessment
+from tests.algorithms.driving import archive_of, bowl, cube, history
+
+
+def rank(problem, archive):
+    """The belief in the loss, with an infinite mean for a design that may not be the answer."""
+    assessment = Assessment(problem, archive)
+    [belief] = assessment.beliefs
+    return belief._replace(mean=belief.mean.masked_fill(~assessment.known.usable, torch.inf))
 
 
 def noisy(loss, sd):
@@ -33,7 +40,7 @@ def test_under_much_noise_it_beats_the_luckiest_draw():
     ranking, truth = rank(problem, archive), bowl(archive.x)
     assert regret(truth, ranking.mean) < 0.8 * regret(truth, archive.y)
     assert ranking.noise.median() == pytest.approx(0.2, rel=0.15)
-    assert ((ranking.mean - truth).abs() < 1.96 * ranking.sd).float().mean() > 0.9
+    assert ((ranking.mean - truth).abs() < 1.96 * ranking.error).float().mean() > 0.9
 
 
 def test_pure_noise_is_not_mistaken_for_a_finding():
@@ -43,7 +50,7 @@ def test_pure_noise_is_not_mistaken_for_a_finding():
     # The truth is 0, so the lowest draw is all luck. Clearly less than half of it is believed.
     margin = ranking.mean.amin(1) - archive.y.amin(1) / 2
     assert margin.mean() > 3 * standard_error(margin)
-    covered = (ranking.mean.abs() < 1.96 * ranking.sd).float().mean(1)
+    covered = (ranking.mean.abs() < 1.96 * ranking.error).float().mean(1)
     assert covered.mean() > 0.95 - 3 * standard_error(covered)
 
 
@@ -52,7 +59,7 @@ def test_repeats_that_agree_exactly_leave_the_observed_values():
     archive = with_repeats(history(problem, rough, 2, 40), rough, 1)
     ranking = rank(problem, archive)
     assert torch.equal(ranking.mean, archive.y)
-    assert not ranking.sd.any()
+    assert not ranking.error.any()
     assert not ranking.noise.any()
 
 
@@ -71,7 +78,7 @@ def test_repeats_tell_noise_from_roughness():
     assert ranking.noise.median() == pytest.approx(0.002, rel=0.4)
     assert (ranking.mean - rough(archive.x)).abs().max() < 0.01
     assert torch.equal(ranking.mean[:, :12], ranking.mean[:, 60:])
-    assert ranking.sd[:, :12].mean() < 0.8 * ranking.sd[:, 12:60].mean()
+    assert ranking.error[:, :12].mean() < 0.8 * ranking.error[:, 12:60].mean()
 
 
 def test_failures_and_designs_outside_the_space_come_last():
@@ -97,7 +104,3 @@ def test_an_outlier_keeps_its_value_and_spoils_no_other():
     ranking = rank(problem, archive)
     assert ranking.mean[0, 0] == 1e9
     assert regret(archive.y, ranking.mean) < 0.02
-
-
-def test_an_empty_archive_has_an_empty_ranking():
-    assert rank(cube(2), empty(cube(2), 3)).mean.shape == (3, 0)

@@ -27,7 +27,7 @@ EXTRAPOLATION = 2
 
 
 @dataclass(frozen=True)
-class Exposure:
+class ShockPosterior:
     """The posterior of the expected shock at each row of a single run."""
 
     shares: Tensor
@@ -38,54 +38,52 @@ class Exposure:
     """`k`: the shocks that were seen, all of one sign."""
     scales: Tensor
     """`n`: the relative size of a shock at each row, as a posterior mean."""
-    struck: Tensor
+    rows: Tensor
     """`n`: the rows that `sizes` are of."""
 
     @classmethod
     def fit(cls, x: Tensor, typical: Tensor, excess: Tensor) -> Self:
-        """From features `n × f`, typical values `n`, and sizes `n`: 0 if calm, NaN if ignored."""
-        used, struck = excess.isfinite(), excess.nan_to_num() != 0
+        """From features `n × f`, typical values `n`, and sizes `n`: 0 for none, NaN to ignore."""
+        used, shocked = excess.isfinite(), excess.nan_to_num() != 0
         shapes = _shapes(x.double().nan_to_num(), typical, used)
         flat = torch.ones_like(shapes)
         rate, size = torch.cat([flat[:1], shapes, flat]), torch.cat([flat[:1], flat, shapes])
         rate = rate / rate[:, used].sum(1, keepdim=True)
-        size = size.minimum(EXTRAPOLATION * size[:, struck].amax(1, keepdim=True))
-        size = size / size[:, struck].mean(1, keepdim=True)
+        size = size.minimum(EXTRAPOLATION * size[:, shocked].amax(1, keepdim=True))
+        size = size / size[:, shocked].mean(1, keepdim=True)
 
-        logs = (excess[struck].abs() / size[:, struck]).log()
+        logs = (excess[shocked].abs() / size[:, shocked]).log()
         misfit = SCATTER_FREEDOM * SCATTER**2 + (logs - logs.mean(1, keepdim=True)).square().sum(1)
         of_sizes = -(SCATTER_FREEDOM + logs.shape[1] - 1) / 2 * misfit.log()
         each = [BY_RATE / len(shapes)] * len(shapes) + [BY_SIZE / len(shapes)] * len(shapes)
-        evidence = rate.new_tensor([EVEN, *each]).log() + rate[:, struck].log().sum(1) + of_sizes
+        evidence = rate.new_tensor([EVEN, *each]).log() + rate[:, shocked].log().sum(1) + of_sizes
         weights = evidence.where(evidence.isfinite(), -torch.inf).softmax(0)
         shares, scales = (rate * size).nan_to_num(0, 0, 0), weights @ size.nan_to_num(1, 1, 1)
-        return cls(shares, weights, excess[struck], scales, struck)
+        return cls(shares, weights, excess[shocked], scales, shocked)
 
     @property
     def mean(self) -> Tensor:
         """`n`."""
         return self.sizes.sum() * (self.weights @ self.shares)
 
-    def draw(self, rng: np.random.Generator) -> Tensor:
-        """`n`: the expectations under one hypothesis, drawn by its probability."""
-        return self.sizes.sum() * self.shares[self._choose(rng, 1)[0]]
-
     def sample(
-        self, row: int, count: int, rng: np.random.Generator, *, one_more: bool
-    ) -> NDArray[np.float64]:
-        """Draws of one row's expectation, with the gamma variation of Fay and Feuer (1997).
+        self, rows: Tensor | slice, count: int, rng: np.random.Generator, extra: float = 0
+    ) -> Tensor:
+        """`count × rows`: draws of the expectation, with the gamma law of Fay and Feuer (1997).
 
-        As there, the end of an interval that faces the shocks allows for `one_more` of the largest.
+        As there, a bound on the side of the shocks allows for an `extra` one of the largest.
         """
         sizes = self.sizes.cpu().numpy()
-        if one_more:
-            sizes = np.append(sizes, sizes[np.abs(sizes).argmax()])
-        unit = (sizes @ sizes) / sizes.sum()
-        shares = self.shares[:, row].cpu().numpy()[self._choose(rng, count)]
-        return shares * unit * rng.gamma(sizes.sum() / unit, size=count)
+        largest = sizes[np.abs(sizes).argmax()]
+        total = sizes.sum() + extra * largest
+        unit = (sizes @ sizes + extra * largest**2) / total
+        totals = unit * rng.gamma(total / unit, size=(count, 1))
+        return self.sample_shares(rows, count, rng) * self.sizes.new_tensor(totals)
 
-    def _choose(self, rng: np.random.Generator, count: int) -> NDArray[np.int64]:
-        return rng.choice(len(self.weights), count, p=self.weights.cpu().numpy())
+    def sample_shares(self, rows: Tensor | slice, count: int, rng: np.random.Generator) -> Tensor:
+        """`count × rows`: the shares under hypotheses that are drawn by their probabilities."""
+        chosen = rng.choice(len(self.weights), count, p=self.weights.cpu().numpy())
+        return self.shares[:, rows][chosen.tolist()]
 
 
 def _shapes(x: Tensor, typical: Tensor, used: Tensor) -> Tensor:

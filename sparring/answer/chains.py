@@ -1,4 +1,4 @@
-"""The answer of a single run on a chain: the mean of whole evaluations, each from a fresh start.
+"""A chain's loss at one design: the mean of whole evaluations, each from a fresh start.
 
 A budget buys few of those, and their scatter alone says little. So the interval also draws on the
 rounds within them, on the search's rounds near the answer, and on any trajectory that died.
@@ -15,9 +15,9 @@ from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.trajectories import DriftMonitor, Trajectory, departed, trajectories
 from sparring.answer import unmeasured
-from sparring.answer.intervals import within_range
+from sparring.answer.intervals import Measurement, within_range
 from sparring.answer.long_run import NEAR, distance, finite, long_run
-from sparring.answer.recommendation import Conclusion, measurements, recommend
+from sparring.answer.recommendation import measurements_of
 from sparring.simulators.steady_state import Estimate, mean_error, steady_mean, student, warm_up
 
 MOST_BORROWED = 4
@@ -28,9 +28,9 @@ ENOUGH = 3
 """The fewest evaluations whose own scatter shows how much fresh starts differ."""
 
 
-def conclude_chain(problem: Problem, archive: Archive) -> Conclusion:
-    rounds, measured, paths = problem.rounds, measurements(archive), trajectories(archive)
-    design = measured[0].query.design[0] if measured else recommend(problem, archive)[0]
+def measure_chain(problem: Problem, archive: Archive, design: Tensor) -> Measurement:
+    rounds, paths = problem.rounds, trajectories(archive)
+    measured = measurements_of(design, archive)
     whole = _evaluations(measured, design)
     fresh = sum(len(finite(result.losses)) for result in whole)
     seen = finite(archive.y) + [loss for one in archive.results for loss in finite(one.losses)]
@@ -40,7 +40,10 @@ def conclude_chain(problem: Problem, archive: Archive) -> Conclusion:
     if whole := whole or _evaluations(archive.results, design):
         windows = torch.cat([result.losses[:, warm_up(rounds) :] for result in whole])
         estimate = _mean_of(windows, _neighbours(paths, whole, design, rounds))
-        ends = [*estimate.interval, *unmeasured.with_deaths(paths, windows, estimate, rounds)]
+        ends = [
+            *estimate.interval,
+            *unmeasured.absorbing_state_bounds(paths, windows, estimate, rounds),
+        ]
         ends += unmeasured.with_ties(windows, seen)
         ends += unmeasured.with_shocks(archive.results, windows, estimate)
         if len(whole) < ENOUGH:
@@ -55,7 +58,7 @@ def conclude_chain(problem: Problem, archive: Archive) -> Conclusion:
         estimate, ends = _without_evaluations(paths, archive, design, rounds)
     interval = within_range((min(ends), max(ends)), seen)
     in_the_end = long_run(paths, design, rounds, estimate)
-    return Conclusion(design, estimate.mean, interval, fresh, long_run=in_the_end)
+    return Measurement(estimate.mean, interval, fresh, long_run=in_the_end)
 
 
 def _evaluations(results: list[QueryResult], design: Tensor) -> list[QueryResult]:
