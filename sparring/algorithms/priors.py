@@ -1,4 +1,4 @@
-"""Prior means for the model of a goal, from formulas. Held-out evaluations weigh each."""
+"""Prior means for the model of a goal, from formulas and the replicas. Held-out rows weigh each."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ from sparring.algorithms.protocol import Problem
 from sparring.models.gp.priors import Predictor
 from sparring.models.observations import Column
 from sparring.replicas.approximations.calibration import Calibration, calibrate
+from sparring.replicas.prior import EnsemblePrior
 from sparring.study.goals import Goal
 
 
@@ -42,7 +43,9 @@ class Priors:
         apt = (
             fit for fit in self._calibrated(rows) if goal.weights.keys() <= {*fit.formula.places}
         )
-        return [FormulaPrior(fit, goal) for fit in apt]
+        priors: list[Predictor] = [FormulaPrior(fit, goal) for fit in apt]
+        mean = (ensemble := self._problem.ensemble) and EnsemblePrior.of(ensemble, goal, rows.x)
+        return [*priors, mean] if mean else priors
 
     def _calibrated(self, rows: Column) -> list[Calibration]:
         """All the goals share one fit of each formula."""

@@ -1,5 +1,6 @@
 """Stages one and two, between the journal that they read and the records that they leave."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -107,7 +108,12 @@ class Preparation:
         return replace(problem, surrogates=shortlist)
 
     def real_run(self) -> RealRun:
-        return RealRun(self.problem(), self.evidence(), self.journal.get(PLAN), self.seed)
+        """Its search is guided by the latest replicas of this question, if they can be read."""
+        problem = self.problem()
+        if record := self.derived.latest(ReplicasRecord):
+            with suppress(InputError):
+                problem = replace(problem, ensemble=self.ensemble(record))
+        return RealRun(problem, self.evidence(), self.journal.get(PLAN), self.seed)
 
     def ensemble(self, record: ReplicasRecord) -> Ensemble:
         if not (folder := self._replicas_folder(record)).exists():

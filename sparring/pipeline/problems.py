@@ -61,6 +61,7 @@ def raced_problem(problem: Problem, ensemble: Ensemble, entries: list[Entry]) ->
     if isinstance(problem.guide, CostGradient) and (rounds := [*steps(entries)]):
         problem = replace(problem, guide=replace(problem.guide, stand_in=rounds[-1][-1]))
     chain, shocks = ensemble.has_state, bool(ensemble.model.strikes)
+    problem = replace(problem, ensemble=None)  # It would tell a search the replicas' truth.
     problem = replace(problem, surrogates=None)  # It is for the real agents.
     return replace(problem, space=ensemble.space, chain=chain, thorough=False, shocks=shocks)
 

@@ -71,10 +71,10 @@ def fit_ensemble(
     fit = partial(Response.fit, space=space, table=table, formulas=fitted, chain=start is not None)
     gp_levels, by_gp = validation.gp_held_out(table, table.measured[:, LOSS])
     held_out = validation.ensemble_held_out(candidates, table)
-    verdict = validation.Verdict(LOSS, residuals, held_out, chosen.errors, by_gp)
-    loss, errors = fit(study.objective.name, skeletons=verdict)
+    of_loss = validation.SkeletonFit(LOSS, residuals, held_out, chosen.errors, by_gp)
+    loss, errors = fit(study.objective.name, skeletons=of_loss)
     outcomes = [
-        fit(name, skeletons=_verdict_on(name, table, residuals))[0]
+        fit(name, skeletons=_fit_of(name, table, residuals))[0]
         for name in decisive
         if name in table.columns
     ]
@@ -107,11 +107,11 @@ def fit_ensemble(
     )
 
 
-def _verdict_on(name: str, table: DataTable, residuals: Tensor) -> validation.Verdict:
+def _fit_of(name: str, table: DataTable, residuals: Tensor) -> validation.SkeletonFit:
     column = [*table.columns].index(name)
     levels, missed = table.measured[:, column], residuals[0, :, column]
     by_gp = validation.gp_held_out(table, levels)[1]
-    return validation.Verdict(
+    return validation.SkeletonFit(
         column, residuals, levels - missed, missed.square().nanmean()[None], by_gp
     )
 

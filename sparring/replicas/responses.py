@@ -72,7 +72,7 @@ class Response(Blend):
         name: str,
         space: Space,
         table: DataTable,
-        skeletons: validation.Verdict,
+        skeletons: validation.SkeletonFit,
         formulas: Sequence[tuple[Calibration, Tensor]],
         *,
         chain: bool,

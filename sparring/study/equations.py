@@ -8,6 +8,7 @@ import ast
 import math
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
@@ -76,6 +77,10 @@ def parse_equations(approximation: Approximation, study: Study) -> Program:
             parser.define(text)
         except ValueError as error:
             raise Fault(("equations", index), f"in {shown(text)}, {error}") from None
+    for each in study.objectives or [study.objective]:
+        if each.equals and each.name not in parser.defined:
+            with suppress(ValueError):  # Its internals may have no equations.
+                parser.define(f"{quoted(each.name)} = {each.equals}")
     if (objective := study.objective.name) not in parser.defined:
         problem = f"the objective is not among those that are defined, {listed(parser.defined)}."
         raise Fault(("equations",), f'{problem} Add an equation "{quoted(objective)} = ...".')

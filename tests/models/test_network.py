@@ -3,15 +3,17 @@ from dataclasses import replace
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel
-from scipy.integrate import quad
-from scipy.stats import norm
 
 from sparring.models.gp.fit import FitSettings
 from sparring.models.gp.kernel import Kernel
 from sparring.models.gp.posterior import Posterior
 from sparring.models.graph.additive import AdditiveKernel
-from sparring.models.graph.network import Dataset, FunctionNetwork, Layer, Structure
+from sparring.models.graph.network import FunctionNetwork, Layer, Structure
 from sparring.models.graph.node import NodeGP, SlopedKernel
+from sparring.models.graph.process import GraphProcess
+from sparring.models.observations import Column, joined
+from sparring.models.gp.scaling import Scaling
+from sparring.models.gp.warping import Warp
 
 GROUPS = [[0], [1, 2], [2, 3, 0]]
 TUNING = FitSettings(tuning_rows=64, steps=20)
@@ -29,7 +31,8 @@ def some_kernel(x):
 
 def rows_of(x, combine=lambda a, b: 3 * a - 2 * b):
     parts = torch.stack([(6 * x[..., 0]).sin(), (x[..., 1] - 0.4).square()], dim=-1)
-    return Dataset(x, parts, combine(*parts.unbind(-1)))
+    y = combine(*parts.unbind(-1))
+    return Column(x, y, joined(y, parts))
 
 
 def test_the_additive_kernel_is_a_sum_of_gpytorchs():
@@ -82,20 +85,39 @@ def test_a_weighted_sum_of_internals_is_found_exactly():
 @pytest.mark.parametrize("missing", [slice(0), slice(0, None, 3), slice(20, None)])
 def test_a_product_is_predicted_though_some_rows_report_nothing(missing):
     rows, fresh = (rows_of(uniform(1, 36, 2, seed=seed), torch.mul) for seed in (0, 1))
-    rows.internals[:, missing] = torch.nan
-    predicted = FunctionNetwork.fit(TWO_PARTS, rows, TUNING).expected(fresh.x).y
+    rows.outcomes[:, missing, 1:] = torch.nan
+    predicted = FunctionNetwork.fit(TWO_PARTS, rows, TUNING).mean(fresh.x)
     assert (predicted - fresh.y).abs().median() < 0.05 * fresh.y.std()
 
 
-@pytest.mark.parametrize("deviations", [1.0, -2.0, -8.0])
-def test_expected_improvement_is_the_integral(deviations):
-    x, new = uniform(1, 8, 2), uniform(1, 1, 2, seed=1)
-    network = FunctionNetwork.fit(Structure(((0,), (1,))), rows_of(x), TUNING)
-    mean, variance = network.rest.posterior.predict(new)
-    target = network.rest.values(mean + deviations * variance.sqrt())
-    found = network.log_improvement(new, target, uniform(1, 4, 2))
-    gain, _ = quad(norm.cdf, -20, deviations, epsabs=0)
-    assert (found.exp() / variance.sqrt() / gain).item() == pytest.approx(1, abs=0.01)
+def test_the_covariance_of_a_weighted_sum_is_that_of_its_parts():
+    """The parts are fitted unwarped, so that the delta method is exact."""
+    rows, x = rows_of(uniform(1, 7, 2)), uniform(1, 5, 2, seed=1)
+    known = replace(TWO_PARTS, groups=(), known=lambda parts: 3 * parts[2] - 2 * parts[3])
+    network = FunctionNetwork.fit(known, rows, TUNING)
+    [node] = network.nodes
+    straight = Warp.bent(rows.outcomes[0, :, 1:].T, x.new_full((2, 1), 1e-9))
+    network = replace(network, nodes=(replace(node, warp=straight),))
+    process = GraphProcess.of(network, Scaling(x.new_zeros(1, 1), x.new_ones(1, 1)), rows.x)
+
+    causes = x.permute(2, 1, 0)
+    parts = node.posterior.against(causes)(causes)[2] / straight.slope(straight.lowest)[..., None] ** 2
+    expected = 9 * parts[0] + 4 * parts[1]
+    assert torch.allclose(process.joint(x[0]).covariance_matrix, expected, atol=1e-6)
+    assert torch.allclose(process.predict(x)[1][0], expected.diag(), atol=1e-6)
+    believer = process.believing(x[:, :1], torch.tensor([[True]]))
+    assert believer.predict(x)[1][0, 0] < expected[0, 0]
+    assert torch.allclose(believer.mean(x), process.mean(x), atol=1e-6)
+
+
+def test_an_error_in_an_early_node_reaches_the_goal_through_the_later_ones():
+    x = uniform(1, 30, 1)
+    first = x[..., 0] + 0.3 * uniform(1, 30, seed=1)
+    rows = Column(x, -10 * first, torch.stack([-10 * first, first, 5 * first], dim=2))
+    line = Structure(((2,),), (Layer((1,), ((0,),)), Layer((2,), ((1,),))))
+    early = FunctionNetwork.fit(line, rows, TUNING).linearised(x)[1][0]
+    per_unit = early.slope / early.node.slope(early.node.posterior.mean(early.causes))
+    assert per_unit.median().item() == pytest.approx(-10, rel=0.05)
 
 
 def test_a_node_follows_an_internal_beyond_the_values_that_were_seen():

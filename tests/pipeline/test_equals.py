@@ -162,6 +162,17 @@ def test_a_changed_formula_is_a_changed_objective(tmp_path, cli, table):
         run("wages - lost")
 
 
+def test_an_approximation_of_its_internals_is_one_of_the_objective():
+    equations = ["wages = staff", "lost = 6 / staff"]
+    study = parse_study(SHOP | {"approximations": [{"equations": equations}]})
+    space = Space(study, dtype=torch.float64)
+    [formula] = real_problem(study, space).formulas
+    outputs = formula(space.features(space.encode(DESIGN))[None, None], formula.guess[None, None])
+    assert outputs.flatten().tolist() == pytest.approx([16, 3, 2])
+    with pytest.raises(InputError, match="the objective is not among those that are defined"):
+        parse_study(SHOP | {"approximations": [{"equations": equations[:1]}]})
+
+
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_results_and_the_model_compute_alike(name):
     call = f"{name}(lost, staff)" if name in ("min", "max") else f"{name}(lost)"

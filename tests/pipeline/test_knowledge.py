@@ -86,7 +86,7 @@ def test_a_first_design_that_is_added_later_is_tried_next(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("rows", [0, 8])
 def test_a_good_formula_finds_in_a_few_evaluations_what_a_plain_search_cannot(rows):
-    answer, _ = run(study_with(approximations=[approximation()]), "bo-replica", rows=rows)
+    answer, _ = run(study_with(approximations=[approximation()]), "bo", rows=rows)
     plain, _ = run(study_with(), "bo-trust", rows=rows)
     assert truth(answer.design) < 1 < 10 < truth(plain.design)
     assert answer.approximations[0].weight > 0.7
@@ -94,7 +94,7 @@ def test_a_good_formula_finds_in_a_few_evaluations_what_a_plain_search_cannot(ro
 
 def test_without_a_useful_formula_it_is_bo_trust():
     useless = study_with(approximations=[{"equations": ["cost = log(-1)"]}])
-    assert run(useless, "bo-replica", rows=20)[1] == run(study_with(), "bo-trust", rows=20)[1]
+    assert run(useless, "bo", rows=20)[1] == run(study_with(), "bo-trust", rows=20)[1]
 
 
 def test_a_formula_with_no_value_is_warned_of_and_a_mended_one_is_assessed(tmp_path):
@@ -112,8 +112,8 @@ def test_a_stopped_run_resumes_to_the_same_designs(tmp_path):
     def stop(event):
         return isinstance(event, Evaluated) and event.spent == 5
 
-    assert run(study, "bo-replica", tmp_path, 20, listen=stop)[0].spent == 5
-    assert run(study, "bo-replica", tmp_path, 20)[1] == run(study, "bo-replica", rows=20)[1]
+    assert run(study, "bo", tmp_path, 20, listen=stop)[0].spent == 5
+    assert run(study, "bo", tmp_path, 20)[1] == run(study, "bo", rows=20)[1]
 
 
 def test_a_formula_joins_the_ensemble_with_constants_of_its_own_in_each_replica():
@@ -127,7 +127,7 @@ def test_a_formula_joins_the_ensemble_with_constants_of_its_own_in_each_replica(
     replica = ensemble.mix(torch.as_tensor(draw_family(ensemble, 8, 0).mixtures), range(8))
     best = ensemble.space.encode(dict(zip(NAMES, BEST, strict=True))).expand(8, 1, -1)
     assert replica.truth(best).median() == pytest.approx(40, abs=15)
-    drawn, fitted = (each.formulas[0].fit.constants for each in (replica, ensemble))
+    drawn, fitted = (each.formulas[0].constants for each in (replica, ensemble))
     assert len({*drawn.flatten().tolist(), fitted.item()}) == 9
 
 
@@ -169,7 +169,7 @@ def test_the_planner_is_asked_shown_its_errors_and_followed(tmp_path):
         with open_driver(Job(study, tmp_path, simulator=simulate)) as opened:
             driver = replace(opened, history=history())
             fit = driver.replicas()
-            answer = driver.run("bo-replica")
+            answer = driver.run("bo")
             advice, first = driver.journal.latest(AdviceRecord), driver.journal.entries()[0]
             page = render(Findings.of(study, driver.journal))
             assert len(server.requests) == 4
@@ -204,5 +204,5 @@ def test_a_planner_that_talks_nonsense_stops_nothing():
     with ScriptedServer(lambda request: "no idea") as server:
         answer, _ = run(study_with(6, llm={"model": "scripted", "base_url": server.url}))
     assert answer.spent == 6
-    assert "bo-trust" in answer.schedule
+    assert answer.schedule.startswith("bo:")
     assert len(server.requests) == 3

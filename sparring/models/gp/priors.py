@@ -12,7 +12,7 @@ from typing import Protocol, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import cosine_similarity, normalize, pad
 from torch.utils.weak import WeakIdKeyDictionary
 
 from sparring.models.gp.fit import GP, QUICK, FitSettings, tune
@@ -58,7 +58,8 @@ class InformedKernel(TrendKernel):
     """`runs × predictors`."""
 
     def mean(self, x: Tensor) -> Tensor:
-        return self._prior(x)[:, 0]
+        """A run in which no predictor has a weight keeps its bowl."""
+        return self._prior(x)[:, 0] + super().mean(x) * ~self.weights.any(1, keepdim=True)
 
     def _expand(self, x: Tensor) -> Tensor:
         return torch.cat([super()._expand(x), self._prior(x)[:, 1:]], dim=1)
@@ -81,12 +82,11 @@ def fit_informed(
     start: Kernel | None = None,
 ) -> GP:
     """As `fit_warped`, which it is when no predictor earns a weight."""
-    if predictors:
-        flat = replace(settings.hyperprior, bowl=0)
-        plain = fit_warped(x, y, replace(QUICK, rows=settings.rows, hyperprior=flat))
-        if informed := _inform(plain, predictors, replace(settings, hyperprior=flat), start):
-            return informed
-    return fit_warped(x, y, settings, start)
+    own = start if isinstance(start, InformedKernel) else None  # It is that of the residuals.
+    quick = replace(settings, steps=QUICK.steps, starts=QUICK.starts)
+    plain = fit_warped(x, y, quick) if own else fit_warped(x, y, settings, start)
+    flat = replace(settings if own else quick, hyperprior=replace(settings.hyperprior, bowl=0))
+    return (_inform(plain, predictors, flat, own) if predictors else None) or plain
 
 
 def weights_of(gp: GP, count: int) -> Tensor:
@@ -102,8 +102,10 @@ def _inform(
 ) -> GP | None:
     """The process on `plain`'s rows and scale; None if no predictor earns a weight in any run."""
     x, y, levels = plain.posterior.x, plain.posterior.y, _Levels.of(plain)
-    unfitted = plain.x.shape[1] - predictors[0].optimism.shape[1]
-    optimisms = [pad(each.optimism, (0, unfitted)).gather(1, plain.rows) for each in predictors]
+    optimisms = [each.optimism for each in predictors]
+    optimisms = [
+        pad(o, (0, plain.x.shape[1] - o.shape[1])).gather(1, plain.rows) for o in optimisms
+    ]
     seen = torch.stack([each(x)[:, 0] for each in predictors], dim=1)
     held_out = levels(seen + torch.stack(optimisms, dim=1)).nan_to_num()
     columns, rows = torch.cat([y[:, None].nan_to_num(), held_out], dim=1), y.isfinite()
@@ -111,25 +113,29 @@ def _inform(
     def residuals(weights: Tensor) -> Tensor:
         return y - (weights[:, None] @ held_out)[:, 0]
 
+    count = rows.sum(1, keepdim=True)
+    least_lead = (count / 10).clamp_max(SETTINGS.least_lead)
+    if not (promising := _screened(columns, plain.posterior.whitener.double()) > least_lead).any():
+        return None
     # Weights depend on the residuals' kernel and it on them, so the first take it for white noise.
     weights = _stacked(columns, rows.double().diag_embed())
-    if not weights.any():
-        return None
     spread = Scaling.of(residuals(weights)).spread.clamp_min(1e-3)
     tuned = tune(x, (residuals(weights) / spread).to(x.dtype), settings, start, TrendKernel)
     rest = Posterior.of(tuned, x, y)
     weights = _stacked(columns, rest.whitener.double())
     evidence = rest.given((residuals(weights) / spread).to(x.dtype)).log_evidence()
-    count = rows.sum(1, keepdim=True)
     lead = (evidence - plain.posterior.log_evidence())[:, None] - count * spread.log()
-    earned = lead > (count / 10).clamp_max(SETTINGS.least_lead)
+    earned = promising & (lead > least_lead)
     if not (weights * earned).any():
         return None
 
     prior, spread = _Prior(predictors, weights * earned, levels), spread.where(earned, 1)
     logs = tuned.logs.where(earned, plain.posterior.kernel.logs)
     kernel = InformedKernel(
-        logs, lambda x: prior(x) / spread[..., None], prior.weights, hyperprior=tuned.hyperprior
+        logs,
+        lambda x: prior(x) / spread[..., None],
+        prior.weights,
+        hyperprior=plain.posterior.kernel.hyperprior,
     )
     scaling = replace(plain.scaling, spread=plain.scaling.spread * spread)
     posterior = Posterior.of(kernel, x, (y / spread).to(x.dtype))
@@ -172,6 +178,18 @@ class _Prior:
                 gaps, moves = weight * fitted.isnan(), weight * (variants - fitted).nan_to_num()
                 terms += [SETTINGS.weight_sd * means[-1], moves, gaps]
         return torch.cat([torch.stack(means).sum(0), *terms], dim=1)
+
+
+def _screened(columns: Tensor, whitener: Tensor) -> Tensor:
+    """`runs × 1`: by how many nats the best predictor lowers a process's leave-one-out errors.
+
+    It needs no new fit, so a predictor that is of no use costs next to nothing.
+    """
+    errors = _left_out_errors(whitener, columns)
+    explained = cosine_similarity(errors[:, :1], errors[:, 1:], dim=2).relu().amax(1, keepdim=True)
+    return (
+        -whitener.any(1).sum(1, keepdim=True) / 2 * (1 - explained.square()).clamp_min(1e-12).log()
+    )
 
 
 def _stacked(columns: Tensor, whitener: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class SkeletonFit:
     """How well the chosen skeletons predict one measured column."""
 
     column: int
