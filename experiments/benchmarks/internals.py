@@ -1,4 +1,4 @@
-"""What a skeleton and reported internals are worth to the search, and what a wrong one costs."""
+"""What a skeleton, reported internals and `equals` are worth, and what a wrong skeleton costs."""
 
 import random
 from dataclasses import replace
@@ -10,7 +10,19 @@ from experiments.problems.graphs import NETWORKS
 from experiments.problems.problem import Design, Outcomes, Search
 from sparring import optimize
 
-ARMS = {"reported": "internals reported", "hidden": "hidden", "wrong": "reported, wrong skeleton"}
+ARMS = {
+    "equals": "reported, with `equals`",
+    "reported": "internals reported",
+    "hidden": "hidden",
+    "wrong": "reported, wrong skeleton",
+}
+EQUALS = {
+    "stations": "s0 + s1 + s2 + s3 + s4 + s5",
+    "line": "100 - s5",
+    "tree": "s4 * s5",
+    "shared": "s0 + s1 + s2 + s3 + s4 + max(s0, s1, s2, s3, s4)",
+}
+"""Each system's cost, but for a noise of its own whose mean is 0."""
 TITLES = {
     "stations": "a sum of six stations",
     "line": "a line of six stations",
@@ -23,8 +35,11 @@ def one_run(seed: int, graph: str, arm: str) -> Result:
     """A wrong skeleton gives each internal two inputs that do not cause it."""
     system, skeleton = NETWORKS[graph].problem, NETWORKS[graph].skeleton
 
-    def hidden(design: Design, seed: int) -> Outcomes:
-        return {"cost": system.simulate(design, seed)["cost"]}
+    reported = {"hidden": ["cost"], "equals": [*skeleton]}.get(arm, ["cost", *skeleton])
+
+    def simulate(design: Design, seed: int) -> Outcomes:
+        outcomes = system.simulate(design, seed)
+        return {name: outcomes[name] for name in reported}
 
     if arm == "wrong":
         rng = random.Random(seed)
@@ -32,10 +47,12 @@ def one_run(seed: int, graph: str, arm: str) -> Result:
             name: rng.sample([each for each in system.inputs if each not in causes], 2)
             for name, causes in skeleton.items()
         }
-    shown = replace(system, simulate=hidden) if arm == "hidden" else system
     internals = {name: {"depends_on": causes} for name, causes in skeleton.items()}
-    keywords = Search(shown, budget=60, rows=40, seed=seed).keywords() | {"internals": internals}
-    return {"regret": system.regret(system.truth(optimize(**keywords, schedule="bo-graph").design))}
+    search = Search(replace(system, simulate=simulate), budget=60, rows=40, seed=seed)
+    keywords = search.keywords() | {"internals": internals}
+    if arm == "equals":
+        keywords["objective"] |= {"equals": EQUALS[graph]}
+    return {"regret": system.regret(system.truth(optimize(**keywords, schedule="bo").design))}
 
 
 SERIES = [RUNS := grid("internals", one_run, seed=range(3), graph=NETWORKS, arm=ARMS)]

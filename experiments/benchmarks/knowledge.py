@@ -25,7 +25,7 @@ def one_run(seed: int, problem: str, arm: str) -> Result:
     search = Search(system, budget=20 if arm == "short" else 60, rows=40, seed=seed)
     known = {} if arm == "none" else knowledge_of(problem)
     known = mirrored(known, system.inputs) if arm == "wrong" else known
-    result = optimize(**search.keywords(), **known, schedule="bo-replica" if known else "bo-trust")
+    result = optimize(**search.keywords(), **known, schedule="bo" if known else "bo-trust")
     return {"regret": system.regret(system.truth(result.design))}
 
 

@@ -7,13 +7,13 @@ from gpytorch.kernels import MaternKernel
 from sparring.models.gp.fit import FitSettings
 from sparring.models.gp.kernel import Kernel
 from sparring.models.gp.posterior import Posterior
+from sparring.models.gp.scaling import Scaling
+from sparring.models.gp.warping import Warp
 from sparring.models.graph.additive import AdditiveKernel
 from sparring.models.graph.network import FunctionNetwork, Layer, Structure
 from sparring.models.graph.node import NodeGP, SlopedKernel
 from sparring.models.graph.process import GraphProcess
 from sparring.models.observations import Column, joined
-from sparring.models.gp.scaling import Scaling
-from sparring.models.gp.warping import Warp
 
 GROUPS = [[0], [1, 2], [2, 3, 0]]
 TUNING = FitSettings(tuning_rows=64, steps=20)
@@ -101,7 +101,9 @@ def test_the_covariance_of_a_weighted_sum_is_that_of_its_parts():
     process = GraphProcess.of(network, Scaling(x.new_zeros(1, 1), x.new_ones(1, 1)), rows.x)
 
     causes = x.permute(2, 1, 0)
-    parts = node.posterior.against(causes)(causes)[2] / straight.slope(straight.lowest)[..., None] ** 2
+    parts = (
+        node.posterior.against(causes)(causes)[2] / straight.slope(straight.lowest)[..., None] ** 2
+    )
     expected = 9 * parts[0] + 4 * parts[1]
     assert torch.allclose(process.joint(x[0]).covariance_matrix, expected, atol=1e-6)
     assert torch.allclose(process.predict(x)[1][0], expected.diag(), atol=1e-6)

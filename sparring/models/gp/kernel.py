@@ -75,7 +75,8 @@ class Kernel:
         """The covariance `runs × m × n` between `runs × m × f` and `runs × n × f`."""
         r = _distances(self._stretch(a), self._stretch(b))  # A race spends its time here.
         decay = self._decay(r)
-        return r.addcmul_(r, r, value=1 / 3).add_(1).mul_(decay)
+        polynomial = torch.addcmul(r, r, r, value=1 / 3, out=None if r.requires_grad else r)
+        return polynomial.add_(1).mul_(decay)
 
     def mean(self, x: Tensor) -> Tensor | float:
         """The function's prior mean, `runs × n`, but for a constant that the posterior finds."""
