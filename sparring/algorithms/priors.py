@@ -1,6 +1,7 @@
 """Prior means for the model of a goal, from formulas and the replicas. Held-out rows weigh each."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -19,6 +20,7 @@ class FormulaPrior:
 
     fit: Calibration
     goal: Goal
+    is_flexible: ClassVar[bool] = False
 
     @property
     def optimism(self) -> Tensor:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -81,6 +81,7 @@ class LowFidelityPrior:
     values: Callable[[Tensor], Tensor]
     optimism: Tensor
     """Zeros, since it has seen no evaluation."""
+    is_flexible: ClassVar[bool] = False
 
     def __call__(self, features: Tensor) -> Tensor:
         return self.values(features)[:, None]

@@ -1,7 +1,7 @@
 """The ensemble's mean as a prior for the model of a goal in the real search."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ class EnsemblePrior:
     """The goal's terms, by their positions among the outcomes."""
     x: Tensor
     """`runs × n × f`: the features of the rows that will weigh it."""
+    is_flexible: ClassVar[bool] = True
 
     @classmethod
     def of(cls, ensemble: Ensemble, goal: Goal, x: Tensor) -> Self | None:

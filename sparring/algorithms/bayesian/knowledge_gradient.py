@@ -32,17 +32,25 @@ def knowledge_gradient(now: Situation) -> Criterion:
     space, [process] = now.model.space, now.model.objectives
     optimum = now.best(lambda x: -now.mean(x)[..., 0] - now.shortfall(x), now.anchors)[:, :1]
     points = map(space.features, (optimum, _rivals(now, optimum), _moves(now, optimum)))
-    gain = expected_fall(process, *points, optimism=now.optimism)
+    # An answer must have been run, and knowledge may put the optimum far from every run.
+    tried = now.reached.amin(1).where(process.informed, -torch.inf).to(optimum)
+    gain = expected_fall(process, *points, optimism=now.optimism, tried=tried)
     return lambda designs: (gain(space.features(designs)) + 1e-12).log()
 
 
 def expected_fall(
-    process: Process, incumbent: Tensor, rivals: Tensor, moves: Tensor, optimism: float = 1
+    process: Process,
+    incumbent: Tensor,
+    rivals: Tensor,
+    moves: Tensor,
+    optimism: float = 1,
+    tried: Tensor | float = -torch.inf,
 ) -> Callable[[Tensor], Tensor]:
     """A function from features `runs × m × f` to what a run there gains over `runs × 1 × f`.
 
     Either one of `rivals` (`runs × k × f`), or the point itself, may overtake the incumbent. So may
     one of each group of `moves` (`runs × g × j × f`). A group varies one input, so their gains add.
+    A point also gains by as much as its result is likely to lie below the level `tried`.
     """
     points, groups = torch.cat([incumbent, moves.flatten(1, 2), rivals], dim=1), moves.shape[1:3]
     known, moments = process.mean(points)[:, None], process.against(points)
@@ -57,7 +65,8 @@ def expected_fall(
         leads = torch.addcmul(known[..., :1] - means, slopes, nodes).relu_()
         moved, whole = leads.tensor_split([groups.numel()], dim=3)
         gains = whole.amax(3) + moved.unflatten(3, groups).amax(4).sum(3)
-        return torch.tensordot(gains.new_tensor(WEIGHTS / WEIGHTS.sum()), gains, dims=1)
+        learnt = torch.tensordot(gains.new_tensor(WEIGHTS / WEIGHTS.sum()), gains, dims=1)
+        return learnt + (tried - mean - (variance + process.noise).sqrt()).relu()
 
     return gain
 

@@ -8,7 +8,7 @@ favours them over a process with no formula.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -42,6 +42,10 @@ SETTINGS = StackingSettings()
 
 
 class Predictor(Protocol):
+    is_flexible: ClassVar[bool]
+    """Whether it has learnt its whole shape from the rows. The evidence would not charge it for
+    that, as it does the process, so it must lower the process's leave-one-out errors too."""
+
     @property
     def optimism(self) -> Tensor:
         """`runs × n`, for the first rows: how a prediction changes when its row is left out."""
@@ -115,17 +119,19 @@ def _inform(
 
     count = rows.sum(1, keepdim=True)
     least_lead = (count / 10).clamp_max(SETTINGS.least_lead)
-    if not (promising := _screened(columns, plain.posterior.whitener.double()) > least_lead).any():
-        return None
+    idle = _leads(columns, plain.posterior.whitener.double()) <= least_lead
+    columns[:, 1:] *= ~(idle & idle.new_tensor([p.is_flexible for p in predictors]))[..., None]
     # Weights depend on the residuals' kernel and it on them, so the first take it for white noise.
     weights = _stacked(columns, rows.double().diag_embed())
+    if not weights.any():
+        return None
     spread = Scaling.of(residuals(weights)).spread.clamp_min(1e-3)
     tuned = tune(x, (residuals(weights) / spread).to(x.dtype), settings, start, TrendKernel)
     rest = Posterior.of(tuned, x, y)
     weights = _stacked(columns, rest.whitener.double())
     evidence = rest.given((residuals(weights) / spread).to(x.dtype)).log_evidence()
     lead = (evidence - plain.posterior.log_evidence())[:, None] - count * spread.log()
-    earned = promising & (lead > least_lead)
+    earned = lead > least_lead
     if not (weights * earned).any():
         return None
 
@@ -180,13 +186,10 @@ class _Prior:
         return torch.cat([torch.stack(means).sum(0), *terms], dim=1)
 
 
-def _screened(columns: Tensor, whitener: Tensor) -> Tensor:
-    """`runs × 1`: by how many nats the best predictor lowers a process's leave-one-out errors.
-
-    It needs no new fit, so a predictor that is of no use costs next to nothing.
-    """
+def _leads(columns: Tensor, whitener: Tensor) -> Tensor:
+    """`runs × j`: by how many nats each predictor lowers a process's leave-one-out errors."""
     errors = _left_out_errors(whitener, columns)
-    explained = cosine_similarity(errors[:, :1], errors[:, 1:], dim=2).relu().amax(1, keepdim=True)
+    explained = cosine_similarity(errors[:, :1], errors[:, 1:], dim=2).relu()
     return (
         -whitener.any(1).sum(1, keepdim=True) / 2 * (1 - explained.square()).clamp_min(1e-12).log()
     )

@@ -8,7 +8,7 @@ Marquardt's, and its uncertainty is Laplace's approximation.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -83,6 +83,7 @@ class Calibration:
     """`runs × s × (k + 2)`: one standard deviation along the directions that matter most."""
     corrections: Tensor
     """`outputs × runs × n`: how each row's predictions would change if the fit had not seen it."""
+    is_flexible: ClassVar[bool] = False
 
     @property
     def optimism(self) -> Tensor:
