@@ -22,6 +22,11 @@ QUADRATURE = (-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6)
 """The nodes and weights of Gauss and Hermite's rule of three points."""
 
 
+def gain_of(variance: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
+    """The Kalman gains `runs × m × (p + 1)`, for each standard deviation of a result."""
+    return torch.cat([covariance, variance[..., None]], 2) / (variance + noise).sqrt()[..., None]
+
+
 class Process(ABC):
     """Every acquisition, answer and effect reads a goal through this interface."""
 
@@ -66,6 +71,20 @@ class Process(ABC):
     def mean(self, x: Tensor) -> Tensor:
         """The first part of `predict`."""
         return self.predict(x)[0]
+
+    def updates(self, points: Tensor) -> Moments:
+        """As `against`, but with what a result would teach in place of the covariances.
+
+        That is how far one that lay a standard deviation above its prediction would move the
+        means at the points, and last at its own features: `runs × m × (p + 1)`.
+        """
+        moments = self.against(points)
+
+        def moves(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            mean, variance, covariance = moments(x)
+            return mean, variance, gain_of(variance, covariance, self.noise)
+
+        return moves
 
     def expected(self, levels: Tensor) -> Tensor:
         """The goal's mean at these levels. Undoing the warp alone would give its median."""

@@ -53,12 +53,11 @@ def expected_fall(
     A point also gains by as much as its result is likely to lie below the level `tried`.
     """
     points, groups = torch.cat([incumbent, moves.flatten(1, 2), rivals], dim=1), moves.shape[1:3]
-    known, moments = process.mean(points)[:, None], process.against(points)
+    known, updates = process.mean(points)[:, None], process.updates(points)
 
     def gain(x: Tensor) -> Tensor:
-        mean, variance, covariance = moments(x)
-        slopes = torch.cat([covariance[..., 1:], variance[..., None]], 2) - covariance[..., :1]
-        slopes *= optimism / (variance + process.noise).sqrt()[..., None]
+        mean, variance, moved = updates(x)
+        slopes = optimism * (moved[..., 1:] - moved[..., :1])
         means = torch.cat([known[..., 1:].expand(-1, x.shape[1], -1), mean[..., None]], 2)
         # nodes × runs × m × points: by how much each point would then lead the incumbent
         nodes = mean.new_tensor(NODES)[:, None, None, None]

@@ -118,6 +118,11 @@ class Sensitivity:
     slope: Tensor
     """`runs · nodes × m`: the change in the goal for each unit of a node's level."""
 
+    @property
+    def noise(self) -> Tensor:
+        """`runs · nodes × m`: the variance that each node's noise passes on to the goal."""
+        return self.slope.square() * self.node.posterior.kernel.noise[:, None]
+
 
 @dataclass(frozen=True)
 class FunctionNetwork:

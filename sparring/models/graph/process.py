@@ -3,6 +3,7 @@
 Its covariance is the sum of the nodes' own, each times the goal's slopes in that node.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -15,7 +16,7 @@ from sparring.models.gp.scaling import Scaling
 from sparring.models.graph.network import FunctionNetwork, Sensitivity
 from sparring.models.graph.node import FURTHEST
 from sparring.models.observations import Column
-from sparring.models.process import Moments, Process
+from sparring.models.process import Moments, Process, gain_of
 
 LEAST_VARIANCE = 1e-10
 """In levels. A goal that is flat in every node would otherwise have none."""
@@ -33,8 +34,7 @@ class GraphProcess(Process):
         """The noise is the median of what the nodes pass on at the features `runs × n × f`."""
         process = cls(network, warp, x[:, :1, 0])
         mean, parts = process._linearised(x)
-        noises = [p.slope.square() * p.node.posterior.kernel.noise[:, None] for p in parts]
-        noise = _summed(torch.full_like(mean, LEAST_VARIANCE), noises)
+        noise = _summed(torch.full_like(mean, LEAST_VARIANCE), [part.noise for part in parts])
         return replace(process, spread=noise.median(1, keepdim=True).values)
 
     @property
@@ -62,21 +62,19 @@ class GraphProcess(Process):
         return mean, _summed(torch.full_like(mean, LEAST_VARIANCE), variances)
 
     def against(self, points: Tensor) -> Moments:
-        fixed = [(p.slope, p.node.posterior.against(p.causes)) for p in self._linearised(points)[1]]
+        return self._summing(points, 0, lambda part, variance, covariance: covariance)
 
-        def moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            (mean, parts), variances, covariances = self._linearised(x), [], []
-            for part, (slope, own) in zip(parts, fixed, strict=True):
-                _, variance, covariance = own(part.causes)
-                variances.append(part.slope.square() * variance)
-                covariances.append(part.slope[..., None] * covariance * slope[:, None])
-            least, none = (
-                torch.full_like(mean, LEAST_VARIANCE),
-                x.new_zeros(*mean.shape, points.shape[1]),
-            )
-            return mean, _summed(least, variances), _summed(none, covariances)
+    def updates(self, points: Tensor) -> Moments:
+        """A run reports every node, and here they all surprise it in the same direction.
 
-        return moments
+        A gain that needed independent luck in many nodes at once would look too rare to seek, and
+        the search would stall at its best design.
+        """
+
+        def gains(part: Sensitivity, variance: Tensor, covariance: Tensor) -> Tensor:
+            return gain_of(variance, covariance, part.noise + LEAST_VARIANCE)
+
+        return self._summing(points, 1, gains)
 
     def joint(self, x: Tensor) -> MultivariateNormal:
         found = [self.against(each)(each) for each in x.reshape(-1, 1, *x.shape[-2:])]
@@ -90,6 +88,25 @@ class GraphProcess(Process):
 
     def believing(self, x: Tensor, where: Tensor) -> Self:
         return replace(self, network=self.network.believing(x, where))
+
+    def _summing(
+        self, points: Tensor, more: int, term: Callable[[Sensitivity, Tensor, Tensor], Tensor]
+    ) -> Moments:
+        """It adds up a term `runs · nodes × m × (p + more)` of the nodes' shares of the moments."""
+        fixed = [(p.slope, p.node.posterior.against(p.causes)) for p in self._linearised(points)[1]]
+
+        def moments(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            (mean, parts), variances, terms = self._linearised(x), [], []
+            for part, (slope, own) in zip(parts, fixed, strict=True):
+                _, variance, covariance = own(part.causes)
+                variances.append(variance := part.slope.square() * variance)
+                terms.append(
+                    term(part, variance, part.slope[..., None] * covariance * slope[:, None])
+                )
+            none = x.new_zeros(*mean.shape, points.shape[1] + more)
+            return mean, _summed(none[..., 0] + LEAST_VARIANCE, variances), _summed(none, terms)
+
+        return moments
 
     def _levels(self, values: Tensor) -> Tensor:
         """Where a known function has no value, a run would fail, so it counts as very high."""

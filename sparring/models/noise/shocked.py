@@ -95,6 +95,9 @@ class ShockedProcess(Process):
         """The base's: one more run tells next to nothing of the rate of a rare shock."""
         return self.base.against(points)
 
+    def updates(self, points: Tensor) -> Moments:
+        return self.base.updates(points)
+
     def joint(self, x: Tensor) -> MultivariateNormal:
         found, rows = self.base.joint(x), self._nearest(x.reshape(1, -1, x.shape[-1]))[0]
         root = self.roots[0, rows] / self._stretch(found.mean.reshape(1, -1)).sqrt().T
