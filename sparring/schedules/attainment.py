@@ -58,7 +58,7 @@ class Attainment:
         shares = SobolEngine(count, scramble=True, seed=0).draw(BOUNDS if count > 1 else 1)
         self._bounds = low.minimum(reference).lerp(reference, shares.to(low))[..., 1:]
         self.worst = reference[..., :1]
-        """`runs × 1 × 1`: what a set is worth that has no design within the limits and the bounds."""
+        """`runs × 1 × 1`: the worth of a set with no design within the limits and the bounds."""
         self.best = self._attained(values).amin(1).mean(1)
         """`runs`: the worth of the true front."""
 
