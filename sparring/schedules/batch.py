@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
 from sparring.algorithms.starting import starting_design
-from sparring.answer.recommendation import recommend
-from sparring.models.choice import balanced, front, members
+from sparring.answer.assessment import Assessment
+from sparring.answer.recommendation import choose
+from sparring.models.choice import front, members
 from sparring.models.gp.subset import take
 from sparring.replicas.replica import Replica
 from sparring.schedules.attainment import Attainment
@@ -148,13 +148,12 @@ class ReplicaBatch:
 
     def _answer_of(self, archive: Archive) -> Tensor:
         """`runs × k × d`: the design that each run recommends, and then any front."""
-        problem = self.problem
-        if len(problem.goals.objectives) == 1:
-            return recommend(problem, archive)[:, None]
-        known = tried(fit_model(problem, archive), archive)
-        rows = front(problem.goals, known)
-        others = take(known.designs, members(rows, LARGEST_FRONT))
-        return problem.space.project(torch.cat([balanced(known, rows).designs, others], dim=1))
+        assessment, goals = Assessment(self.problem, archive), self.problem.goals
+        designs, known = choose(assessment).designs, assessment.known
+        if goals.objectives[1:]:
+            others = take(known.designs, members(front(goals, known), LARGEST_FRONT))
+            designs = torch.cat([designs, others], dim=1)
+        return self.problem.space.project(designs)
 
     @cached_property
     def _opening(self) -> Tensor:

@@ -7,10 +7,10 @@ gains that a run which has converged will never see.
 import math
 from dataclasses import replace
 
-from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.registry import algorithm
 from sparring.algorithms.society.algorithm import GROWTH, LEAST_INTERVAL
 from sparring.algorithms.society.shortlist import gain_left
+from sparring.answer.assessment import Assessment
 from sparring.answer.confirmation import largest_reserve, reserve
 from sparring.answer.recommendation import measurements
 from sparring.journal.plan import Plan, Stop
@@ -87,7 +87,7 @@ def remaining_gain(run: RealRun) -> float:
     whole = values.isfinite().all(1)
     if len(archive.y[0, whole].unique()) < 2 or whole[-window:].sum() < window / 2:
         return math.inf  # On flat ground, or among failures, the search has yet to begin.
-    known = tried(fit_model(problem, archive), archive)
+    known = Assessment(problem, archive).known
     earlier = known.usable & (known.chance >= SURE)
     earlier[:, -window:] = False
     if not earlier.any():
