@@ -26,10 +26,13 @@ MOVES = (-0.3, -0.1, -0.03, 0.03, 0.1, 0.3)
 
 
 def knowledge_gradient(now: Situation) -> Criterion:
-    """With several objectives it has no rivals, and counts only the move of a run's own mean."""
-    if len(now.model.objectives) > 1:
+    """With several objectives it has no rivals, and counts only the move of a run's own mean.
+
+    Nor has it in a race with a graph or formulas, whose predictions cost many times more.
+    """
+    space, [process, *others] = now.model.space, now.model.objectives
+    if others or (not now.thorough and process.informed.double().mean() > 0.5):
         return _own_gain(now)
-    space, [process] = now.model.space, now.model.objectives
     optimum = now.best(lambda x: -now.mean(x)[..., 0] - now.shortfall(x), now.anchors)[:, :1]
     points = map(space.features, (optimum, _rivals(now, optimum), _moves(now, optimum)))
     # An answer must have been run, and knowledge may put the optimum far from every run.
@@ -71,11 +74,13 @@ def expected_fall(
 
 
 def _own_gain(now: Situation) -> Criterion:
-    cells = now.cells(now.reached)
+    cells, features = now.cells(now.reached), now.model.space.features
+    updates = [each.updates(features(now.anchors[:, :1])) for each in now.model.objectives]
 
     def gain(designs: Tensor) -> Tensor:
-        mean, sd = now.predict(designs)
-        return log_gain(cells, mean, now.optimism * sd.square() / sd.hypot(now.noise))
+        means, _, moved = zip(*(each(features(designs)) for each in updates), strict=True)
+        own = torch.stack(moved, dim=3)[:, :, -1].double()
+        return log_gain(cells, torch.stack(means, dim=2).double(), now.optimism * own)
 
     return gain
 
