@@ -16,6 +16,8 @@ AIMS = 9
 """How many points of a front are searched for."""
 POOL = 6
 """Rivals are drawn from so many times as many designs."""
+TEMPERATURE = 0.6
+"""In standard deviations of an evaluation. A higher one wastes real rounds on poor designs."""
 CONTENDERS, DRAWS = 64, 128
 """A gain is sought among so many rivals and as many random designs, in so many posterior draws."""
 
@@ -67,7 +69,7 @@ def rivals(model: OutcomeModel, best: Estimates, count: int, rng: torch.Generato
             level, variance = process.predict(x)
             beyond = beyond + (-process.margin(level, variance + process.noise)).relu()
         gumbel = -(-space.uniform(x.shape[:2], rng).log()).log()
-        return gumbel - torch.stack(behind).amin(0).amax(2).relu() - beyond
+        return gumbel - (torch.stack(behind).amin(0).amax(2).relu() + beyond) / TEMPERATURE
 
     effort = Effort(POOL * count, count, generations=0, brood=1, finest=1, leaders=count)
     return maximise(priority, space, best.designs, effort, rng)[0]

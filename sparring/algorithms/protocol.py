@@ -33,7 +33,7 @@ class Shortlist:
     best: Tensor
     """`d`: the best design of those that real agents have played or come near."""
     candidates: Tensor
-    """`k × d`: the best of all, and then a sample of those that could rival it."""
+    """`k × d`: the best safe one of all, and then a sample of those that could rival it."""
     rollouts: LowFidelity | None = None
     """There are none if the surrogates were set aside."""
 

@@ -12,7 +12,7 @@ from sparring.algorithms.modelling import fit_model, low_fidelity, tried
 from sparring.algorithms.optima import optima
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.trajectories import DriftMonitor
-from sparring.models.choice import SURE, balanced, standing
+from sparring.models.choice import FEASIBLE, balanced, standing
 
 FORGETFUL = 1.5
 """The longest memory, in rounds, at which a few rounds show what a design is worth."""
@@ -39,7 +39,7 @@ def first_design(problem: Problem, archive: Archive, rng: torch.Generator) -> Te
     if not (low := low_fidelity(problem, archive)):
         return space.middle(archive.runs)
     model = fit_model(problem, replace(archive, x=archive.x[:1], outcomes=archive.outcomes[:1]))
-    safe = optima(model, space.project(low.rows.x.to(space.dtype)), rng, SURE)
+    safe = optima(model, space.project(low.rows.x.to(space.dtype)), rng, FEASIBLE)
     return balanced(safe, safe.usable).designs[0].expand(archive.runs, -1)
 
 

@@ -116,10 +116,10 @@ class CorrectedProcess(Process):
         misfit = (whitener @ self.misses.nan_to_num()[..., None]).square().sum(-2)
         pivots = whitener.diagonal(0, -2, -1).where(used, 1).log().sum(-1, keepdim=True)
         weights = (pivots - (misfit + logs.square().sum(0)) / 2).softmax(0)
-        discrepancy, log_factor = ((weights * v).sum(0) for v in (grid.discrepancy, 2 * logs[1]))
+        sd, log_factor = ((weights * each).sum(0) for each in (logs[0].exp(), 2 * logs[1]))
         # Residuals share the environment's random numbers, so they may be quieter than a fresh run.
         louder = self.scatter * log_factor.relu().exp()
-        return replace(self, discrepancy=discrepancy, scatter=louder)
+        return replace(self, discrepancy=(DISCREPANCY * sd) ** 2, scatter=louder)
 
     @property
     def scaling(self) -> Scaling:
@@ -160,7 +160,7 @@ class CorrectedProcess(Process):
         shared = single._covariance(own, self._rows[0]) @ whitener.mT
         covariance = single._covariance(own, own) - shared @ shared.mT
         mean = prior.mean + shared @ (whitener @ self.misses[0].nan_to_num())
-        return MultivariateNormal(mean, covariance + 1e-9 * torch.eye(x.shape[-2]).to(x))
+        return MultivariateNormal(mean, covariance + 1e-7 * torch.eye(x.shape[-2]).to(x))
 
     def extended(self, rows: Column) -> None:
         """A new fit costs no more."""

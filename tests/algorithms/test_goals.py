@@ -88,15 +88,40 @@ def test_a_formula_informs_the_model_of_a_limited_outcome():
     assert informed < 0.25 * wait_error(raced(4, **LIMITED), archive, wait)
 
 
-def test_a_chains_short_stretches_inform_the_model_of_whole_evaluations():
-    def wait(x):
-        return outcomes(x)[1][..., 0]
+def true_wait(x):
+    return outcomes(x)[1][..., 0]
 
-    problem, state = raced(**LIMITED), 1.0
-    plain, piloted = (archive_at(uniform(1, 4, 2)) for _ in range(2))
+
+def piloted_with(archive):
+    """With 60 stretches, in which the wait lags behind the design."""
+    state = 1.0
     for index, design in enumerate(uniform(60, 1, 2, seed=3)):
         rounds = (1, 4, 2, 8)[index % 4]
-        state = wait(design) + (state - wait(design)) * 0.6**rounds
-        query = Query(design.float(), rounds, piloted.latest)
-        piloted.add(result(query, outcomes(design)[0], state[:, None]))
-    assert wait_error(problem, piloted, wait) < 0.5 * wait_error(problem, plain, wait)
+        state = true_wait(design) + (state - true_wait(design)) * 0.6**rounds
+        query = Query(design.float(), rounds, archive.latest)
+        archive.add(result(query, outcomes(design)[0], state[:, None]))
+    return archive
+
+
+def test_a_chains_short_stretches_inform_the_model_of_whole_evaluations():
+    problem, plain = raced(**LIMITED), archive_at(uniform(1, 4, 2))
+    informed = wait_error(problem, piloted_with(archive_at(uniform(1, 4, 2))), true_wait)
+    assert informed < 0.5 * wait_error(problem, plain, true_wait)
+
+
+def test_a_chains_first_evaluation_is_the_best_that_its_stretches_show_to_be_safe():
+    loop = Loop(raced(**LIMITED), piloted_with(archive_at(uniform(1, 0, 2))), seed=0)
+    loop.begin(ALGORITHMS["bo"])
+    [query] = loop.ask(10**4)
+    assert query.rounds is None
+    assert true_wait(query.design) < 0.5  # In the middle of the space it is 0.66.
+    assert outcomes(query.design)[0] < 0.95
+
+
+def test_an_iterate_has_the_outcomes_of_the_rounds_near_it():
+    archive = archive_at(uniform(1, 0, 2))
+    for x0, rounds in (0.2, 1), (0.3, 3), (0.9, 8):
+        design = torch.tensor([[x0, 0.3]])
+        archive.add(result(Query(design, rounds), *outcomes(design)))
+    archive.hand_on(torch.tensor([[0.25, 0.3]]))
+    assert archive.outcomes[0, 0].tolist() == pytest.approx([0.275, 0.725], abs=1e-3)

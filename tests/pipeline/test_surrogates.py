@@ -32,6 +32,7 @@ def settle(state, design, rng):
     {guard}
     state["habit"] += 0.5 * (units - state["habit"])
     state["takings"] = {takings}
+    state["sales"] = state["habit"]
 
 buyer = Agent("buyer", role="Buy.", action=Order, sees=["habit"], payoff="takings")
 society = Society(start=dict(habit=5), order=[buyer, settle])
@@ -45,11 +46,18 @@ def buy(request):
     return json.dumps({"units": round(min(max(10 - 10 * price + noise, 0), 12), 2), "remark": ""})
 
 
-def shop(folder, url, budget=48, guard="", takings='design["price"] * state["habit"]'):
+TAKINGS = 'objective = { name = "takings", goal = "maximize" }'
+LIMITED = f'{TAKINGS}\nconstraints = ["sales >= 7"]\ninternals.sales = {{}}'
+TRADED = f"""objectives = [{TAKINGS.partition("= ")[2]}, {{ name = "sales", goal = "maximize" }}]"""
+
+
+def shop(
+    folder, url, budget=48, guard="", takings='design["price"] * state["habit"]', keys=TAKINGS
+):
     folder.mkdir(exist_ok=True)
     (folder / "model.py").write_text(MODEL.format(guard=guard, takings=takings))
     (folder / "study.toml").write_text(
-        f'budget = {budget}\n[objective]\nname = "takings"\ngoal = "maximize"\n'
+        f"budget = {budget}\n{keys}\n"
         "[inputs]\nprice = { low = 0, high = 0.9 }\n"
         '[simulator]\nstep = "model.py:society"\nrounds = 8\n'
         f'[llm.agents]\nmodel = "m"\nbase_url = "{url}"\n'
@@ -84,7 +92,7 @@ def test_they_win_the_race_find_the_optimum_for_free_and_are_shown(tmp_path, ser
     assert answer["design"]["price"] == pytest.approx(0.5, abs=0.05)
     assert answer["spent"] == len(server.requests) == 120
     with driving(load_study(path)) as driver:
-        assert {"otl:90", "bo-trust:90"} < {*map(str, driver.journal.latest(RaceRecord).schedules)}
+        assert {"otl:90", "bo:90"} < {*map(str, driver.journal.latest(RaceRecord).schedules)}
         page = (driver.journal.folder / "report.html").read_text()
     assert "raced on the surrogate agents" in page
     assert re.search(r"buyer: 1 agent, \d+ decisions", page)
@@ -108,6 +116,40 @@ def test_a_killed_run_resumes_to_the_same_answer_at_the_journalled_pace(
     assert (resumed.design, resumed.estimate) == (whole.design, whole.estimate)
     assert [each.free_rounds for each in refits] == [each.free_rounds for each in fits]
     assert len(server.requests) == 2 * 48
+
+
+@pytest.mark.slow
+def test_they_are_raced_and_keep_a_limit_that_binds(tmp_path, server):
+    answer, fits, _ = run(path := shop(tmp_path, server.url, budget=120, keys=LIMITED))
+    assert 0.24 < answer.design["price"] < 0.31  # Sales are 7 at 0.3.
+    assert answer.feasible
+    assert fits[-1].rollouts
+    with driving(load_study(path)) as driver:
+        race = driver.journal.latest(RaceRecord)
+    assert (race.on_surrogates, str(race.standing)) == (True, "surrogates:90")
+    raced = race.schedules[race.standing]
+    assert raced.final == pytest.approx(0.3 * 7, abs=0.3)
+
+
+@pytest.mark.slow
+def test_they_find_a_front_that_no_evaluation_has_seen(tmp_path, server):
+    answer, _, _ = run(shop(tmp_path, server.url, keys=TRADED), "surrogates")
+    prices = sorted(point.design["price"] for point in answer.front)
+    assert prices[0] < 0.15
+    assert 0.35 < prices[-1] < 0.6
+    for point in answer.front:
+        assert point.estimates["sales"] == pytest.approx(10 - 10 * point.design["price"], abs=0.7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tolerance", "stops"), [(0.1, True), (1e-7, False)])
+def test_a_tolerance_stops_them_once_little_is_left_to_gain(tmp_path, server, tolerance, stops):
+    path = shop(tmp_path, server.url, budget=80, keys=f"{TAKINGS}\ntolerance = {tolerance}")
+    answer, _, notes = run(path, "surrogates")
+    assert "will not stop" not in notes
+    assert (answer.spent < 80) == stops
+    price = answer.design["price"]
+    assert 2.5 - price * (10 - 10 * price) < 0.1
 
 
 def test_a_state_that_only_surrogates_reach_discards_the_rollout(tmp_path, server):
@@ -156,6 +198,13 @@ def test_a_fit_that_breaks_does_not_stop_the_paid_run(tmp_path, server, monkeypa
     answer, _, notes = run(shop(tmp_path, server.url))
     assert "set aside: they could not be fitted (TypeError" in notes
     assert answer.spent == 48
+
+
+def test_the_real_rounds_alone_keep_a_limit(tmp_path, server, monkeypatch):
+    monkeypatch.setattr(rollouts, "SECONDS", -1)
+    answer, fits, _ = run(shop(tmp_path, server.url, budget=80, keys=LIMITED), "surrogates")
+    assert fits[-1].set_aside
+    assert 0.1 < answer.design["price"] < 0.31
 
 
 def test_without_a_model_there_is_nothing_to_learn(tmp_path, server):

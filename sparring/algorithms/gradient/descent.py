@@ -57,6 +57,7 @@ class Descent(BatchAlgorithm):
 
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
+        """A limit's multiplier must move more slowly than θ, for which budgets are too short."""
         return None if problem.goals.is_plain else "it follows the slope of one objective; use bo"
 
     @classmethod

@@ -15,7 +15,7 @@ from sparring.algorithms.modelling import fit_model, low_fidelity
 from sparring.algorithms.optima import expected_gain, optima, rivals
 from sparring.algorithms.protocol import Problem, Shortlist
 from sparring.algorithms.starting import best_design
-from sparring.models.choice import LIKELY, SURE, balanced
+from sparring.models.choice import FEASIBLE, LIKELY, SURE, balanced
 from sparring.study.space.cube import Space
 
 CANDIDATES = 16
@@ -35,24 +35,32 @@ def shortlist(problem: Problem, archive: Archive, seed: int) -> Shortlist:
     model, played = fit_model(problem, archive), played_designs(archive.results)
     starts = space.project(torch.cat([low.rows.x, played.unique(dim=0)]))
     enough = min(max(len(played) // 16, 1), SUPPORT, int(support(space, starts, played).max()))
-    safe = optima(model, starts, rng, SURE, lambda x: support(space, x, played) >= enough)
-    likely = optima(model, starts, rng, LIKELY)
-    chosen, pool = balanced(likely, likely.usable).designs[0], rivals(model, likely, 256, rng)
+    tested = optima(model, starts, rng, SURE, lambda x: support(space, x, played) >= enough)
+    safe, likely = (optima(model, starts, rng, chance) for chance in (SURE, LIKELY))
+    chosen, pool = balanced(safe, safe.usable).designs[0], rivals(model, likely, 256, rng)
     while len(chosen) < CANDIDATES:
         pool = pool[_distances(space, pool, chosen[-1:])[:, 0] >= APART]
         chosen = torch.cat([chosen, pool[:1] if len(pool) else chosen[len(chosen) // 2][None]])
-    return Shortlist(balanced(safe, safe.usable).designs[0, 0], chosen, archive.low_fidelity)
+    return Shortlist(balanced(tested, tested.usable).designs[0, 0], chosen, archive.low_fidelity)
 
 
-def gain_left(problem: Problem, archive: Archive, seed: int) -> float:
-    """What the model of the surrogates' rollouts says may yet be gained on its safe optima."""
+def gain_left(problem: Problem, archive: Archive, earlier: int, seed: int) -> float:
+    """What the surrogates now say may be gained on the optima that they found with less spent.
+
+    Their present optima would look better than they are: a model knows too little of its errors,
+    but its last change of mind shows them.
+    """
     assert problem.surrogates
-    archive = replace(archive, low_fidelity=problem.surrogates(archive, False).rollouts)
-    if not (low := low_fidelity(problem, archive)):
-        return math.inf
-    model, rng = fit_model(problem, archive), problem.space.generator(seed)
-    safe = optima(model, problem.space.project(low.rows.x), rng, SURE)
-    return expected_gain(model, safe, rng) if (safe.chance >= SURE).all() else math.inf
+    models, rng = [], problem.space.generator(seed)
+    for spent in earlier, archive.spent:
+        rollouts = problem.surrogates(replace(archive, spent=spent), False).rollouts
+        if not low_fidelity(problem, known := replace(archive, low_fidelity=rollouts)):
+            return math.inf
+        models.append(fit_model(problem, known))
+    starts = problem.space.project(played_designs(archive.results).unique(dim=0))
+    best = models[1].at(optima(models[0], starts, rng, SURE).designs)
+    best = best.take((best.chance[0] >= FEASIBLE).nonzero().T)
+    return expected_gain(models[1], best, rng) if best.usable.any() else math.inf
 
 
 def played_designs(results: Sequence[QueryResult]) -> Tensor:

@@ -24,7 +24,8 @@ from sparring.simulators.steady_state import independent_mean
 from sparring.study.space.cube import Space
 from sparring.study.spec import Design
 
-MOST_SEGMENTS = 12
+SEGMENTS = 8
+"""So many of the latest are played for each repeat that there is time for."""
 LEAST_R2 = 0.1
 FITTING = FitSettings(rows=400, tuning_rows=160, steps=20, starts=(0.5,))
 
@@ -95,7 +96,7 @@ class Validation:
         segments, played, errors = society.segments, [], []
         members = [at * MEMBERS // repeats for at in range(repeats)]
         for fold in range(FOLDS):
-            numbers = [n for n in range(len(segments))[-MOST_SEGMENTS:] if n % FOLDS == fold]
+            numbers = [n for n in range(len(segments))[-SEGMENTS * repeats :] if n % FOLDS == fold]
             rollouts = [_replay(segments[n], member) for n in numbers for member in members]
             results = iter(run(society.surrogates(without=fold), rollouts))
             for n in numbers:
