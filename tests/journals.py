@@ -55,14 +55,15 @@ class Written:
         self.journal = Journal(folder / JOURNAL)
         bind(self.journal, identity(study) | {"--seed": 0})
 
-    def spend(self, count, value=bowl, algorithm="ga", noise=0.1, evaluation=True):
+    def spend(self, count, value=bowl, algorithm="ga", noise=0.1, evaluation=True, afresh=False):
         """Evaluations at random designs. A value of None is a failure."""
         first, space = len(self.journal.entries()), Space(self.study)
         rng, cost = random.Random(first), self.study.rounds if evaluation else 1
         designs = map(space.decode, space.sample([count], space.generator(first)))
         entries = [
-            Entry(index, index, 0, algorithm, "search", evaluation, cost, None, index, design)
+            Entry(index, index, 0, algorithm, "search", evaluation, cost, start, index, design)
             for index, design in enumerate(designs, start=first)
+            for start in [None if evaluation or afresh or not index else index - 1]
         ]
         self.journal.add_entries(entries)
         for entry in entries:
@@ -166,11 +167,11 @@ class Written:
         return self
 
 
-def read(run):
+def read(run, *optional):
     """The words of each section."""
     page = write_report(run.study, run.journal).read_text(encoding="utf-8")
     sections = re.findall(r'<section id="(\w+)">(.*?)</section>', page, re.DOTALL)
-    assert [name for name, _ in sections] == SECTIONS
+    assert [name for name, _ in sections if name not in optional] == SECTIONS
     return {
         name: " ".join(html.unescape(re.sub(r"<[^>]*>", " ", text)).split())
         for name, text in sections

@@ -11,8 +11,6 @@ import numpy as np
 from experiments.harness.documents import table
 from experiments.harness.series import Result, grid
 from sparring.cli.scaffold import EXAMPLES
-from sparring.report.effects import estimate_effects
-from sparring.report.findings import Findings
 from sparring.study.reader import load_study, parse_study
 from sparring.study.spec import Design, Study
 from sparring.verbs.job import Job
@@ -20,7 +18,7 @@ from sparring.verbs.opening import open_driver
 
 TRUTH_SEEDS = range(10**6, 10**6 + 24)
 """An example's true change is a mean over these, which both designs share."""
-SCHEDULES = ("bo-graph", "bo-trust")
+SCHEDULES = ("bo", "bo-trust")
 """The seeds take these in turn."""
 STRIDE = 4
 """Along a curve, one setting in so many is checked."""
@@ -75,14 +73,12 @@ SYSTEMS = {
 def one_run(seed: int, system: str) -> Result:
     study, simulate, mean = SYSTEMS[system]
     with open_driver(Job(study, seed=seed, simulator=simulate)) as driver:
-        driver.run(SCHEDULES[seed % len(SCHEDULES)])
-        effects = estimate_effects(Findings.of(study, driver.journal))
+        effects = driver.run(SCHEDULES[seed % len(SCHEDULES)]).effects
     at_answer, moves = mean(effects.design), []
-    for effect in effects.inputs:
-        for index in {*range(0, len(effect.settings), STRIDE), effect.peak}:
-            moved = effects.design | {effect.name: effect.settings[index]}
-            if moved != effects.design:
-                moves.append((effect.low[index], mean(moved) - at_answer, effect.high[index]))
+    for effect in effects.objectives[study.objective.name]:
+        for move in {*effect.moves[::STRIDE], effect.peak}:
+            if (moved := effects.design | {effect.name: move.setting}) != effects.design:
+                moves.append((move.low, mean(moved) - at_answer, move.high))
     return {
         "moves": len(moves),
         "covered": sum(bool(low <= true <= high) for low, true, high in moves),

@@ -104,7 +104,7 @@ class Modeller:
         self._processes: list[Process] = []
         self._kernels: dict[int, Kernel] = {}
         self._due, self._known = max(len(archive), 1), 0
-        self.fitted_at = 0
+        self.fitted_at, self.shocks = 0, []
         self._start = replace(archive, results=[*archive.results])
 
     @cached_property

@@ -10,6 +10,7 @@ from uuid import uuid4
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
 from sparring.journal.basis import Basis, digests
+from sparring.journal.effects import Effects
 from sparring.schedules.schedule import Schedule
 from sparring.study.spec import Approximation, Design
 
@@ -217,6 +218,8 @@ class AnswerRecord(Record):
     """Present if there are several objectives."""
     caveats: list[str] = []
     """On rows of history that came after the search."""
+    effects: Effects | None = None
+    """At the design, by the model that chose it. Early releases kept none."""
 
     @property
     def warnings(self) -> list[str]:

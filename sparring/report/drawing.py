@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from sparring.journal.plan import CONFIRMATION, PILOT
 
-INK, MUTED, FAINT, ACCENT = "#1c2530", "#5a6572", "#e3e7ec", "#0072b2"
+INK, MUTED, FAINT, ACCENT, ALARM = "#1c2530", "#5a6572", "#e3e7ec", "#0072b2", "#b34700"
 WIDTH = 9.2
 """Of the page's column, in inches."""
 

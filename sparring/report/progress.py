@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from sparring.journal.entries import Point
 from sparring.journal.records import RaceRecord
 from sparring.models.gp.scaling import winsorise
-from sparring.report.drawing import INK, MUTED, WIDTH, Look, label
+from sparring.report.drawing import ALARM, INK, MUTED, WIDTH, Look, label
 from sparring.report.findings import Findings
 
-BAND, MEDIAN, ALARM = "#dbe7f1", "#7f9db8", "#b34700"
+BAND, MEDIAN = "#dbe7f1", "#7f9db8"
 MOST_MARKS = 2000
 
 Limits = tuple[float, float]

@@ -7,7 +7,7 @@ from uuid import uuid4
 from sparring.journal.journal import Journal
 from sparring.report.agents import MOST_KINDS, draw_kind
 from sparring.report.drawing import as_svg, house_style, looks
-from sparring.report.effects import estimate_effects
+from sparring.report.effects import effects_of
 from sparring.report.findings import Findings
 from sparring.report.front import draw_front
 from sparring.report.panels import MOST_PANELS, draw_effects
@@ -37,7 +37,7 @@ def write_page(findings: Findings, path: Path) -> Path:
 @one_thread()
 def render(findings: Findings) -> str:
     """The report's page, as HTML."""
-    study, effects = findings.study, estimate_effects(findings)
+    study, effects = findings.study, effects_of(findings)
     fit = findings.fits[-1] if findings.fits else None
     spending: Counter[str] = Counter()
     for entry in findings.entries:
@@ -49,11 +49,15 @@ def render(findings: Findings) -> str:
         figures = {
             "progress": draw_progress(findings, palette),
             "front": draw_front(findings),
-            "effects": effects and draw_effects(effects, study),
             "skeletons": fit and draw_skeletons(fit),
             "predictions": fit and draw_predictions(fit, study.objective.name),
         }
         pictures = {name: figure and as_svg(figure) for name, figure in figures.items()}
+        panels = {
+            name: as_svg(draw_effects(inputs, effects.design, study, name))
+            for name, inputs in (effects.objectives.items() if effects else ())
+            if effects and inputs
+        }
         kinds = [
             as_svg(figure) if at < MOST_KINDS and (figure := draw_kind(kind, last, study)) else None
             for last in findings.surrogates[-1:]
@@ -70,5 +74,6 @@ def render(findings: Findings) -> str:
         errors=Counter(error.strip().rpartition("\n")[2] for error in findings.errors),
         looks=palette,
         pictures=pictures,
+        effect_pictures=panels,
         kind_pictures=kinds,
     )

@@ -157,6 +157,7 @@ def _real_run(study: Study, journal: Journal) -> Tracked:
     spent = sum(len(entry.rounds) for entry in entries)
     failures = sum(paid.state is None for entry in entries for paid in entry.rounds)
     results = {"schedule": answer.schedule, "design": json.dumps(answer.design)} if answer else {}
+    text = answer and answer.model_dump_json(indent=2, exclude={"effects"})
     curves: dict[str, dict[int, float]] = {
         "value": {point.spent: point.value for point in points if point.value is not None},
         CURVE: {point.spent: point.best for point in points if point.best is not None},
@@ -167,7 +168,7 @@ def _real_run(study: Study, journal: Journal) -> Tracked:
         name="real run",
         tags={"stage": "optimize"} | results,
         metrics=curves | _answer_metrics(answer),
-        artifacts={"answer.json": answer.model_dump_json(indent=2)} if answer else {},
+        artifacts={"answer.json": text} if text else {},
         finished=bool(answer and answer.spent == spent),
     )
 

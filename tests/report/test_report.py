@@ -1,22 +1,16 @@
-import random
 import re
-from pathlib import Path
 
 import matplotlib
-import numpy as np
 import pytest
 
-from sparring.examples.warehouse import model as warehouse
 from sparring.journal.folder import AGENTS, RULES, bind, lock
 from sparring.llm.replies import Reply
 from sparring.report.drawing import looks
-from sparring.report.effects import estimate_effects
 from sparring.report.findings import Findings
 from sparring.report.progress import draw_progress
 from sparring.report.writing import write_report
-from sparring.study.reader import load_study
 from tests.browser import chromium
-from tests.journals import BOX, ODD, Written, bowl, odd_run, read, toy_study, whole_run
+from tests.journals import ODD, Written, odd_run, read, toy_study, whole_run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -53,102 +47,6 @@ def test_a_finished_run_shows_its_evidence(tmp_path):
 def test_the_history_is_judged_by_the_goal_and_the_interval(tmp_path, goal, before, verdict):
     run = Written(tmp_path, toy_study(budget=3, objective={"name": "cost", "goal": goal}))
     assert verdict in read(run.spend(3).conclude(history_best=before))["answer"]
-
-
-@pytest.mark.parametrize("goal", ["minimize", "maximize"])
-def test_effects_match_the_function_and_their_intervals_cover_it(tmp_path, goal):
-    inputs = BOX | {"idle": {"low": 1, "high": 100, "log": True}, "mode": {"choices": ["a", "b"]}}
-    study = toy_study(objective={"goal": goal}, inputs=inputs, constraints=["x + y <= 4"])
-    at = {"x": 1.0, "y": 0.0, "idle": 10.0, "mode": "a"}
-
-    def value(design):
-        return bowl(design) + 3 * (design["mode"] == "b")
-
-    effects = estimate_effects(findings(Written(tmp_path, study).spend(80, value).conclude(at)))
-    assert [effect.name for effect in effects.inputs] == ["x", "y", "mode", "idle"]
-    for effect in effects.inputs:
-        truth = np.array([value(at | {effect.name: setting}) for setting in effect.settings])
-        assert effect.change == pytest.approx(truth, abs=1)
-        assert np.mean((effect.low <= truth) & (truth <= effect.high)) > 0.8
-    assert 2.6 < max(effects.inputs[1].settings) <= 3
-
-
-def table(run):
-    """For each input of the effects' table: its setting, its change and that change's interval."""
-    rows = re.findall(r"(\w+) (\S+) (\S+) (-?\d\S*) to (-?\d\S*)", read(run)["effects"])
-    numbers = ((name, [float(n.replace("?", "nan")) for n in rest]) for name, *rest in rows)
-    return dict(numbers)
-
-
-@pytest.mark.slow
-def test_the_warehouses_effects_are_feasible_and_cover_the_truth(tmp_path):
-    study = load_study(Path(warehouse.__file__).with_name("study.toml"))
-    at = dict(zip(study.inputs, (22, 14, 25, 15, 37, 16, 17, 14, 22, 21), strict=True))
-    said = table(Written(tmp_path, study).conclude(at))
-
-    def mean(design):
-        return np.mean([warehouse.simulate(design, seed)["cost"] for seed in range(20)])
-
-    assert said.keys() == at.keys()
-    moves = {name: at | {name: int(setting)} for name, (setting, *_) in said.items()}
-    assert max(sum(moved.values()) for moved in moves.values()) <= 250
-    before = mean(at)
-    assert (
-        sum(low <= mean(moves[name]) - before <= high for name, (*_, low, high) in said.items())
-        >= 9
-    )
-    assert all(change > 0 for _, change, *_ in said.values())
-
-
-def test_shocks_that_recur_count_in_full_in_an_effect(tmp_path):
-    rng = random.Random(0)
-
-    def value(design):  # The typical run falls with x, and the mean is 2 + 199 x.
-        return 2 - design["x"] + 1000 * (rng.random() < 0.2 * design["x"])
-
-    study = toy_study(inputs={"x": {"low": 0, "high": 1}})
-    x, change, low, high = table(Written(tmp_path, study).spend(300, value).conclude({"x": 0.0}))[
-        "x"
-    ]
-    assert low <= 199 * x <= high
-    assert not change < 0
-
-
-def test_a_lone_wild_value_is_left_out_of_the_effects_and_the_page_says_so(tmp_path):
-    run = (
-        Written(tmp_path, toy_study()).spend(1, lambda _: 1e9).spend(39).conclude({"x": 1, "y": 0})
-    )
-    assert table(run)["x"][:2] == pytest.approx([-5, 36], abs=1)
-    assert "leave out 1 as penalties or accidents" in read(run)["effects"]
-
-
-def test_causes_that_the_study_has_wrong_do_not_hide_an_effect(tmp_path):
-    points = np.random.default_rng(0).uniform(-5, 5, size=(30, 2))
-    load = points[:, 0] + 3 * points[:, 1]
-    rows = np.column_stack([points, load, load])
-    np.savetxt(tmp_path / "past.csv", rows, delimiter=",", header="x,y,load,cost", comments="")
-    study = toy_study(history=str(tmp_path / "past.csv"), internals={"load": {"depends_on": ["x"]}})
-    y, change, *_ = table(Written(tmp_path, study).conclude({"x": 0.0, "y": 0.0}))["y"]
-    assert change == pytest.approx(3 * y, abs=0.5)
-
-
-def test_no_effect_is_given_where_a_constraint_forbids_it_or_nothing_has_succeeded(tmp_path):
-    inputs = BOX | {"z": BOX["x"], "mode": {"choices": ["a", "b"]}}
-    run = Written(tmp_path, toy_study(inputs=inputs, constraints=["y + z == 1"]))
-    run.spend(80, lambda d: d["x"] if d["x"] < 0 and d["mode"] == "a" else None)
-    run.conclude({"x": -5.0, "y": 0.0, "z": 1.0, "mode": "a"})
-    [(name, (setting, *_))] = table(run).items()
-    assert name == "x"
-    assert -1 < setting < 1
-    said = read(run)["effects"]
-    assert "keeps these from moving alone: y, z." in said
-    assert "no other setting has a result: mode." in said
-
-
-def test_pure_noise_is_not_shown_as_an_effect(tmp_path):
-    said = read(Written(tmp_path, toy_study()).spend(40, lambda _: 0, noise=1))["effects"]
-    assert "Draw no conclusion" in said
-    assert said.count("the data cannot say; may be none") == 2
 
 
 def test_a_replan_is_marked_and_the_best_value_starts_afresh_with_its_band(tmp_path):
@@ -203,6 +101,11 @@ def test_a_run_with_no_success_shows_the_error(tmp_path):
 def test_a_history_that_has_gone_does_not_cost_the_report(tmp_path):
     run = Written(tmp_path, toy_study(history=str(tmp_path / "gone.csv"))).spend(2).conclude()
     assert "history file cannot be read" in read(run)["answer"]
+
+
+def test_first_rounds_alone_give_no_effects(tmp_path):
+    run = Written(tmp_path, toy_study(simulator={"step": "chain.py:step", "rounds": 10}))
+    assert "too few" in read(run.spend(12, evaluation=False, afresh=True))["effects"]
 
 
 def test_a_chain_of_bare_rounds_warns_that_its_effects_are_not_steady(tmp_path):

@@ -16,6 +16,7 @@ from sparring.journal.records import AnswerRecord, FrontPoint, OutcomeRecord
 from sparring.models.choice import FEASIBLE, LIKELY, SURE, thresholds
 from sparring.models.estimates import Estimates
 from sparring.pipeline.real_run import RealRun
+from sparring.pipeline.stages.explaining import explain, no_effect_warnings
 from sparring.pipeline.stages.knowing import assessed
 from sparring.simulators.outputs import disagreements
 from sparring.study.best import history_best
@@ -64,8 +65,11 @@ def conclude_run(
     feasible, doubt = _verdict(run, found, unproven=bool(latest or is_few or not found.loss.fresh))
     names = zip((study.objective.name, *study.internals), found.outcomes, strict=True)
     outcomes = {name: _record(each, _sign(study, name)) for name, each in names if each}
+    effects = explain(assessment, problem.space.decode(found.design))
+    notes += no_effect_warnings(effects)
     return AnswerRecord(
-        design=problem.space.decode(found.design),
+        design=effects.design,
+        effects=effects,
         estimate=outcomes[study.objective.name].estimate,
         interval=outcomes[study.objective.name].interval,
         schedule=str(plan.schedule) or f"{PILOT}:{spent}",
