@@ -14,6 +14,7 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.candidates import SAME, CandidateFilter
 from sparring.algorithms.maximise import WIDEST, Box, Effort, maximise
+from sparring.algorithms.modelling import low_fidelity
 from sparring.algorithms.protocol import Problem
 from sparring.answer.assessment import Assessment
 from sparring.models.choice import SURE, balanced, front, members, reference_point, span, standing
@@ -54,6 +55,8 @@ def _leaders(assessment: Assessment, rng: torch.Generator, caution: float) -> Es
     """The safe design that is furthest along each direction. One that may fail is not usable."""
     problem, model, known = assessment.problem, assessment.model, assessment.known
     goals, space = problem.goals, problem.space
+    if low := low_fidelity(problem, assessment.archive):  # The model knows those designs too.
+        known += model.at(low.rows.x.to(space.dtype).expand(assessment.archive.runs, -1, -1))
     risk = CandidateFilter(space, assessment.archive, goals, problem.fit_settings).risk()
     places, directions = standing(goals, known), _directions(len(goals.objectives)).to(known.losses)
     reference = reference_point(goals, known.losses, places < 1)
