@@ -73,8 +73,9 @@ def _is_favoured(x: Tensor, y: Tensor, contrasts: Tensor, lengthscales: Sequence
     effects = [(0.5 / len(lengthscales), x, each) for each in lengthscales]
     effects += [(0.5 / x.shape[1], feature, SMOOTH[0]) for feature in x.split(1, dim=1)]
     factors = (
-        chance * _bayes_factor(contrasts.T @ _matern(*kernel) @ contrasts, y @ contrasts)
-        for chance, *kernel in effects
+        chance
+        * _bayes_factor(contrasts.T @ _matern(causes, lengthscale) @ contrasts, y @ contrasts)
+        for chance, causes, lengthscale in effects
     )
     return any(total > BAYES_FACTOR for total in accumulate(factors))
 

@@ -32,7 +32,7 @@ def draw_progress(findings: Findings, looks: Mapping[str, Look]) -> Figure | Non
     _values(axes, points[:: 1 + len(points) // MOST_MARKS], looks, limits)
     for stretch in stretches:
         spent, best = [p.spent for p in stretch.points], [p.best for p in stretch.points]
-        _steps(axes, spent, best, limits, label=f"best {feasible}seen")
+        _steps(axes, spent, best, limits, label=f"best {feasible}seen", lw=1.4)
         if stretch.race and feasible:  # This is what the band predicts.
             values = np.array([point.value for point in stretch.points], dtype=float)
             best = (objective.sign * np.fmin.accumulate(objective.sign * values)).tolist()
@@ -99,7 +99,7 @@ def _steps(
 ) -> None:
     """A best-so-far curve, with a gap wherever there is no best."""
     if np.isfinite(values := np.array(best, dtype=float).clip(*limits)).any():
-        axes.step(spent, values, where="post", color=INK, zorder=1.9, **{"lw": 1.4} | style)
+        axes.step(spent, values, where="post", color=INK, zorder=1.9, **style)
 
 
 def _band(axes: Axes, race: RaceRecord, end: int, limits: Limits) -> None:
