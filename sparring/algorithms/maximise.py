@@ -101,7 +101,8 @@ def maximise(
     for reach in np.geomspace(WIDEST, effort.finest, effort.generations + 1)[1:]:
         parents = leaders[:, ranks * criteria + children % criteria]
         mutants = around(parents, effort.brood, reach, space, rng)
-        sums = steps.unflatten(1, (-1, criteria))[:, 1:].cumsum(1).flatten(1, 2)
+        latest = steps.unflatten(1, (-1, criteria))[:, 1:].cpu()  # CUDA adds in any order.
+        sums = latest.cumsum(1).flatten(1, 2).to(steps)
         best = leaders[:, :criteria].repeat(1, effort.leaders - 1, 1)
         designs = project(torch.cat([mutants, best + sums], dim=1))
         leaders, steps, values = survivors(

@@ -141,4 +141,4 @@ def _past(series: Tensor) -> Tensor:
     """`n × 3`: the two values before each of `n`, and the mean of all before it."""
     last, earlier = (pad(series, (lag, 0))[: len(series)] for lag in (1, 2))
     count = torch.arange(len(series), device=series.device).clamp_min(1)
-    return torch.stack([last, earlier, last.cumsum(0) / count], dim=1)
+    return torch.stack([last, earlier, last.cpu().cumsum(0).to(last) / count], dim=1)
