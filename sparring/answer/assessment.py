@@ -10,7 +10,7 @@ from torch.special import log_ndtr
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.elite import eligible
-from sparring.algorithms.modelling import Modeller, ModelSettings, columns_of
+from sparring.algorithms.modelling import Modeller, ModelSettings, columns_of, fit_model
 from sparring.algorithms.protocol import Problem
 from sparring.models.estimates import Estimates
 from sparring.models.gp.scaling import winsorise
@@ -47,9 +47,19 @@ class Assessment:
         columns, evaluated = columns_of(self.problem, self.archive), self.archive.evaluated
         return [replace(each, y=each.y.double().where(evaluated, torch.nan)) for each in columns]
 
-    @property
+    @cached_property
     def model(self) -> OutcomeModel:
-        return self._fitted[0]
+        return self._fitted[0] if self.tame is self.archive else fit_model(self.problem, self.tame)
+
+    @cached_property
+    def tame(self) -> Archive:
+        """The archive with each penalty as a failure, lest it cloud the good designs beside it."""
+        penalised = torch.zeros_like(self.archive.evaluated)
+        for shocks in self.shocks[: len(self.problem.goals.objectives)]:
+            y = torch.stack([each.cleaned for each in shocks])
+            penalised |= (winsorise(y) < y) | penalties(y)
+        outcomes = self.archive.outcomes.masked_fill(penalised[..., None], torch.nan)
+        return replace(self.archive, outcomes=outcomes) if penalised.any() else self.archive
 
     @property
     def shocks(self) -> list[list[Shocks]]:

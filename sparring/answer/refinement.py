@@ -57,7 +57,7 @@ def _leaders(assessment: Assessment, rng: torch.Generator, caution: float) -> Es
     goals, space = problem.goals, problem.space
     if low := low_fidelity(problem, assessment.archive):  # The model knows those designs too.
         known += model.at(low.rows.x.to(space.dtype).expand(assessment.archive.runs, -1, -1))
-    risk = CandidateFilter(space, assessment.archive, goals, problem.fit_settings).risk()
+    risk = CandidateFilter(space, assessment.tame, goals, problem.fit_settings).risk()
     places, directions = standing(goals, known), _directions(len(goals.objectives)).to(known.losses)
     reference = reference_point(goals, known.losses, places < 1)
     extent = (reference - span(known.losses, places < 1)[0]).abs()

@@ -18,8 +18,9 @@ from torch import Tensor
 SHAPES = 1024
 MOST_CELLS = 2**23
 """A long history is given fewer shapes, so that shapes × rows stays within this."""
-EVEN, BY_RATE, BY_SIZE = 0.4, 0.4, 0.2
-"""The prior probabilities that nothing depends on the design, that the rate does, and the size."""
+ANY, LIMITED = (0.4, 0.4, 0.2), (0.15, 0.7, 0.15)
+"""The prior probabilities that nothing depends on the design, that the rate does, and the size. A
+limit on an outcome says that the design is expected to matter to it."""
 SCATTER, SCATTER_FREEDOM = 0.3, 2
 """The prior's standard deviation of the log sizes, and how many shocks it is worth."""
 EXTRAPOLATION = 2
@@ -42,7 +43,7 @@ class ShockPosterior:
     """`n`: the rows that `sizes` are of."""
 
     @classmethod
-    def fit(cls, x: Tensor, typical: Tensor, excess: Tensor) -> Self:
+    def fit(cls, x: Tensor, typical: Tensor, excess: Tensor, *, limited: bool = False) -> Self:
         """From features `n × f`, typical values `n`, and sizes `n`: 0 for none, NaN to ignore."""
         used, shocked = excess.isfinite(), excess.nan_to_num() != 0
         shapes = _shapes(x.double().nan_to_num(), typical, used)
@@ -55,8 +56,9 @@ class ShockPosterior:
         logs = (excess[shocked].abs() / size[:, shocked]).log()
         misfit = SCATTER_FREEDOM * SCATTER**2 + (logs - logs.mean(1, keepdim=True)).square().sum(1)
         of_sizes = -(SCATTER_FREEDOM + logs.shape[1] - 1) / 2 * misfit.log()
-        each = [BY_RATE / len(shapes)] * len(shapes) + [BY_SIZE / len(shapes)] * len(shapes)
-        evidence = rate.new_tensor([EVEN, *each]).log() + rate[:, shocked].log().sum(1) + of_sizes
+        even, by_rate, by_size = LIMITED if limited else ANY
+        each = [by_rate / len(shapes)] * len(shapes) + [by_size / len(shapes)] * len(shapes)
+        evidence = rate.new_tensor([even, *each]).log() + rate[:, shocked].log().sum(1) + of_sizes
         weights = evidence.where(evidence.isfinite(), -torch.inf).softmax(0)
         shares, scales = (rate * size).nan_to_num(0, 0, 0), weights @ size.nan_to_num(1, 1, 1)
         return cls(shares, weights, excess[shocked], scales, shocked)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from sparring.models.choice import FEASIBLE, SURE
+from sparring.models.gp.kernel import HYPERPRIOR
 from sparring.models.gp.scaling import Scaling
 from sparring.models.gp.subset import choose_rows, take
 from sparring.models.noise.shocks import Shocks
@@ -58,7 +59,7 @@ def _root(shocks: Shocks, rows: Tensor, rng: np.random.Generator) -> Tensor:
 
 @dataclass(frozen=True)
 class ShockedProcess(Process):
-    """A design gets the expected shock of the nearest of some rows."""
+    """A design gets the expected shock of the nearest of some rows, the less surely the further."""
 
     base: Process
     x: Tensor
@@ -88,7 +89,8 @@ class ShockedProcess(Process):
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.base.predict(x)
-        added = self.roots.square().sum(2).gather(1, self._nearest(x)) / self._stretch(mean)
+        rows, factor = self._nearest(x)
+        added = self.roots.square().sum(2).gather(1, rows) * factor**2 / self._stretch(mean)
         return mean, variance + added.to(variance)
 
     def against(self, points: Tensor) -> Moments:
@@ -99,21 +101,23 @@ class ShockedProcess(Process):
         return self.base.updates(points)
 
     def joint(self, x: Tensor) -> MultivariateNormal:
-        found, rows = self.base.joint(x), self._nearest(x.reshape(1, -1, x.shape[-1]))[0]
-        root = self.roots[0, rows] / self._stretch(found.mean.reshape(1, -1)).sqrt().T
+        found, (rows, factor) = self.base.joint(x), self._nearest(x.reshape(1, -1, x.shape[-1]))
+        root = self.roots[0, rows[0]] * (factor / self._stretch(found.mean.reshape(1, -1)).sqrt()).T
         root = root.unflatten(0, x.shape[:-1]).to(x)
         return MultivariateNormal(found.mean, found.lazy_covariance_matrix + root @ root.mT)
 
     def extended(self, rows: Column) -> Self | None:
-        y = rows.y + self.added.gather(1, self._nearest(rows.x))
+        y = rows.y + self.added.gather(1, self._nearest(rows.x)[0])
         base = self.base.extended(replace(rows, y=y))
         return base and replace(self, base=base)
 
     def believing(self, x: Tensor, where: Tensor) -> Self:
         return replace(self, base=self.base.believing(x, where))
 
-    def _nearest(self, x: Tensor) -> Tensor:
-        return torch.cdist(x.nan_to_num(), self.x).argmin(2)
+    def _nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each design's row, and the factor on its error: 1 more for each lengthscale away."""
+        distances, rows = torch.cdist(x.nan_to_num(), self.x).min(2)
+        return rows, 1 + distances / (HYPERPRIOR.lengthscale * x.shape[2] ** 0.5)
 
     def _stretch(self, levels: Tensor) -> Tensor:
         """The factor from a variance of these levels to one of the goal's values."""

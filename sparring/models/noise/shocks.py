@@ -115,7 +115,7 @@ class Shocks:
         return [self.posterior(tail) for tail in self.tails if tail.recurs]
 
     def posterior(self, tail: Tail) -> ShockPosterior:
-        return ShockPosterior.fit(self.x, self.typical, tail.excess)
+        return ShockPosterior.fit(self.x, self.typical, tail.excess, limited=tail.presumed)
 
     @property
     def flagged(self) -> Tensor:
