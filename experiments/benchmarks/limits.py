@@ -81,7 +81,7 @@ class System:
 
     def __init__(self, kind: str, seed: int) -> None:
         rng = np.random.default_rng(seed_of("limits", kind, seed))
-        self.d, self.budget = 1 + seed % 6, (30, 60)[seed // 6 % 2]
+        self.d, self.budget = 1 + seed % 6, (30, 30, 60)[seed // 6 % 3]
         self.load, self.noise = LOADS[kind](rng), rng.choice([0, 0.02, 0.1])
         self.weights = rng.uniform(0.5, 1, self.d) * (np.arange(self.d) < rng.integers(1, 4))
         self.weights /= self.weights.sum()
@@ -143,7 +143,7 @@ def one_run(seed: int, kind: str) -> Result:
     }
 
 
-SERIES = [RUNS := grid("limits", one_run, seed=range(67), kind=LOADS)]
+SERIES = [RUNS := grid("limits", one_run, seed=range(54), kind=LOADS)]
 
 
 def verdicts() -> str:

@@ -35,20 +35,36 @@ def optima(
         known = model.at(designs).only(allowed(designs))
         return known.take(front(model.goals, known, chance)[0].nonzero().T)
 
-    first, count = best_of(starts[None]), len(model.objectives)
-    low = span(first.losses, first.usable)[0]
+    first = best_of(starts[None])
+    merit = merit_along(model, first, AIMS, chance, allowed)
+    found = maximise(merit, model.space, first.designs, THOROUGH, rng)
+    return best_of(torch.cat([first.designs, found], dim=1))
+
+
+def merit_along(
+    model: OutcomeModel,
+    first: Estimates,
+    points: int,
+    chance: float,
+    allowed: Criterion,
+    caution: float = 0,
+) -> Criterion:
+    """A criterion for each of some `points` along the usable `first` front, or for one objective.
+
+    Each objective is read `caution` standard errors worse than its mean.
+    """
+    low, count = span(first.losses, first.usable)[0], len(model.objectives)
     extent = (reference_point(model.goals, first.losses, first.usable) - low).abs().clamp_min(1e-12)
-    handicaps = aims(AIMS, count).to(low) if count > 1 else low.new_zeros(1, 1)
+    handicaps = aims(points, count).to(low) if count > 1 else low.new_zeros(1, 1)
 
     def merit(designs: Tensor) -> Tensor:
         known = model.at(designs)
-        shares = ((known.losses - low) / extent)[:, :, None]
+        shares = ((known.losses + caution * known.errors - low) / extent)[:, :, None]
         shortfall = (math.log(chance) + 1e-3 - known.log_chance).relu()
         merits = -achievement(shares, handicaps).asinh() - PENALTY * shortfall[..., None]
         return merits.where(allowed(designs)[..., None], -torch.inf)
 
-    found = maximise(merit, model.space, first.designs, THOROUGH, rng)
-    return best_of(torch.cat([first.designs, found], dim=1))
+    return merit
 
 
 def rivals(model: OutcomeModel, best: Estimates, count: int, rng: torch.Generator) -> Tensor:

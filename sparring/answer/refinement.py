@@ -1,32 +1,24 @@
-"""The best designs by the model, which usually lie between those that were run.
-
-Each of some directions from the reference point has a design of its own, which the maximiser pushes
-along it as far as the limits allow. One objective has one direction.
-"""
-
-import math
-from dataclasses import replace
+"""The best designs by the model, which usually lie between those that were run."""
 
 import torch
-from botorch.utils.sampling import sample_simplex
 from torch import Tensor
 
 from sparring.algorithms.archive import Archive
 from sparring.algorithms.candidates import SAME, CandidateFilter
 from sparring.algorithms.maximise import WIDEST, Box, Effort, maximise
 from sparring.algorithms.modelling import low_fidelity
+from sparring.algorithms.optima import merit_along
 from sparring.algorithms.protocol import Problem
 from sparring.answer.assessment import Assessment
-from sparring.models.choice import SURE, balanced, front, members, reference_point, span, standing
+from sparring.models.choice import SURE, balanced, front, members, standing
 from sparring.models.estimates import Estimates
 from sparring.models.gp.subset import take
 
 RADIUS = 0.15
 """How far beyond the best tried designs the model is trusted, on the unit cube, with no limit."""
-DIRECTIONS = 16
-"""For each objective, if there are several."""
+POINTS = 16
+"""The points of a front that are searched for, for each of several objectives."""
 EFFORT = Effort(anywhere=96, nearby=160, generations=20, brood=128, finest=0.005, leaders=3)
-UNSAFE = -1e9
 
 
 def model_optimum(problem: Problem, archive: Archive, rng: torch.Generator) -> Tensor:
@@ -52,34 +44,17 @@ def refined(assessment: Assessment) -> Estimates:
 
 
 def _leaders(assessment: Assessment, rng: torch.Generator, caution: float) -> Estimates:
-    """The safe design that is furthest along each direction. One that may fail is not usable."""
+    """The best safe design for each point of the front. One that may fail is not usable."""
     problem, model, known = assessment.problem, assessment.model, assessment.known
     goals, space = problem.goals, problem.space
     if low := low_fidelity(problem, assessment.archive):  # The model knows those designs too.
         known += model.at(low.rows.x.to(space.dtype).expand(assessment.archive.runs, -1, -1))
     risk = CandidateFilter(space, assessment.tame, goals, problem.fit_settings).risk()
-    places, directions = standing(goals, known), _directions(len(goals.objectives)).to(known.losses)
-    reference = reference_point(goals, known.losses, places < 1)
-    extent = (reference - span(known.losses, places < 1)[0]).abs()
-    extent = extent.where(known.losses.std(1, correction=0, keepdim=True) > 0, 0)
-
-    def reach(designs: Tensor) -> Tensor:
-        found = model.at(designs)
-        gains = ((reference - found.losses - caution * found.errors) / extent)[:, :, None]
-        gains = gains.clamp_min(UNSAFE / 10).where(extent[:, None] > 0, torch.nan)
-        along = (gains / directions).nan_to_num(-UNSAFE).amin(3) + 1e-3 * gains.nansum(3)
-        shortfall = ((math.log(SURE) - found.log_chance).relu() + 1e3 * risk(designs))[..., None]
-        return along.clamp_min(UNSAFE).where(shortfall == 0, UNSAFE * (1 + shortfall))
-
+    places, points = standing(goals, known), POINTS * len(goals.objectives)
+    first = known.only(places < 1)
+    merit = merit_along(model, first, points, SURE, lambda x: risk(x) == 0, caution)
     starts = space.project(take(known.designs, members(places < 2, places.shape[1])))
     box = Box.around(space, starts, WIDEST if goals.limits else RADIUS)
-    best = maximise(reach, space, starts, EFFORT, rng, box)[:, : len(directions)]
-    return replace(model.at(best), usable=risk(best) == 0)
-
-
-def _directions(count: int) -> Tensor:
-    """`j × count` on the simplex, its corners among them."""
-    if count == 1:
-        return torch.ones(1, 1)
-    spread = sample_simplex(count, DIRECTIONS * count - count, qmc=True, seed=0)
-    return torch.cat([torch.eye(count), spread]).clamp_min(1e-3)
+    found = maximise(merit, space, starts, EFFORT, rng, box)
+    best = found[:, : found.shape[1] // EFFORT.leaders]
+    return model.at(best).only(risk(best) == 0)

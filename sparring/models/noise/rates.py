@@ -27,6 +27,8 @@ from sparring.models.process import Moments, Process
 LENGTHSCALE, FADING, SIGNAL_SD = 0.8, 6.0, 1.5
 """Its hyperprior is smoother than the usual: a result tells too little to show any detail."""
 SWEEPS, DAMPING = 8, 0.6
+INFLATION = 1.7
+"""The factor on the variance behind a chance. So few events leave the hyperparameters uncertain."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,9 @@ class RateProcess(Process):
 
     def expected(self, levels: Tensor) -> Tensor:
         return self.link.restore(levels, 0 * levels)[0]
+
+    def margin(self, levels: Tensor, variance: Tensor) -> Tensor:
+        return super().margin(levels, INFLATION * variance)
 
     def extended(self, rows: Column) -> Self | None:
         x, y = usable(rows.x, rows.y)

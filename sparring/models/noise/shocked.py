@@ -48,11 +48,11 @@ def _root(shocks: Shocks, rows: Tensor, rng: np.random.Generator) -> Tensor:
     """`rows × draws`, whose inner products are the covariances of the expected shock.
 
     Its posterior is skewed, so they are scaled for a Gaussian to agree with it at the chances that
-    decide an answer. The extra half of a shock is Jeffreys's prior.
+    decide an answer.
     """
     errors, tail = -shocks.expected[rows].repeat(DRAWS, 1), (FEASIBLE + SURE) / 2
     for each in shocks.recurring:
-        errors += each.sample(rows, DRAWS, rng, extra=0.5 * bool(each.sizes[0] > 0))
+        errors += each.sample(rows, DRAWS, rng, extra=bool(each.sizes[0] > 0))
     sd = errors.quantile(tail, dim=0).relu() / NormalDist().inv_cdf(tail)
     return (sd * normalize(errors, dim=0)).T
 
@@ -89,9 +89,7 @@ class ShockedProcess(Process):
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self.base.predict(x)
-        rows, factor = self._nearest(x)
-        added = self.roots.square().sum(2).gather(1, rows) * factor**2 / self._stretch(mean)
-        return mean, variance + added.to(variance)
+        return mean, variance + self._errors(x, mean)[1].square().to(variance)
 
     def against(self, points: Tensor) -> Moments:
         """The base's: one more run tells next to nothing of the rate of a rare shock."""
@@ -101,24 +99,28 @@ class ShockedProcess(Process):
         return self.base.updates(points)
 
     def joint(self, x: Tensor) -> MultivariateNormal:
-        found, (rows, factor) = self.base.joint(x), self._nearest(x.reshape(1, -1, x.shape[-1]))
-        root = self.roots[0, rows[0]] * (factor / self._stretch(found.mean.reshape(1, -1)).sqrt()).T
+        found = self.base.joint(x)
+        rows, errors = self._errors(x.reshape(1, -1, x.shape[-1]), found.mean.reshape(1, -1))
+        root = normalize(self.roots[0, rows[0]]) * errors.T
         root = root.unflatten(0, x.shape[:-1]).to(x)
         return MultivariateNormal(found.mean, found.lazy_covariance_matrix + root @ root.mT)
 
     def extended(self, rows: Column) -> Self | None:
-        y = rows.y + self.added.gather(1, self._nearest(rows.x)[0])
+        y = rows.y + self.added.gather(1, torch.cdist(rows.x.nan_to_num(), self.x).argmin(2))
         base = self.base.extended(replace(rows, y=y))
         return base and replace(self, base=base)
 
     def believing(self, x: Tensor, where: Tensor) -> Self:
         return replace(self, base=self.base.believing(x, where))
 
-    def _nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each design's row, and the factor on its error: 1 more for each lengthscale away."""
-        distances, rows = torch.cdist(x.nan_to_num(), self.x).min(2)
-        return rows, 1 + distances / (HYPERPRIOR.lengthscale * x.shape[2] ** 0.5)
+    def _errors(self, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """Each design's nearest row, and the standard error of its expected shock, in levels.
 
-    def _stretch(self, levels: Tensor) -> Tensor:
-        """The factor from a variance of these levels to one of the goal's values."""
-        return self.scaling.restore(levels, torch.ones_like(levels))[1].clamp_min(1e-300)
+        That row's error is added again for each lengthscale of distance. A warp bends, so the
+        error is carried into levels at two standard errors above the mean.
+        """
+        distances, rows = torch.cdist(x.nan_to_num(), self.x).min(2)
+        factor = 1 + distances / (HYPERPRIOR.lengthscale * x.shape[2] ** 0.5)
+        errors = factor * self.roots.norm(dim=2).gather(1, rows)
+        values, warp = self.scaling.restore(levels, 0 * levels)[0], self.scaling.apply
+        return rows, (warp(values + 2 * errors) - warp(values)) / 2

@@ -8,6 +8,7 @@ from sparring.answer.assessment import Assessment
 from sparring.answer.conclusion import Conclusion, conclude
 from sparring.answer.intervals import Measurement, OutlierSummary
 from sparring.answer.measurement import measure
+from sparring.answer.recommendation import measurements
 from sparring.errors import InputError
 from sparring.formatting import assignments, number
 from sparring.journal.basis import worded
@@ -62,7 +63,9 @@ def conclude_run(
     if changed and not found.loss.fresh and found.loss.interval[0] < found.loss.interval[1]:
         notes.append("No fresh run has confirmed this design, which was chosen after a change.")
     is_few = run.archive.evaluated.sum() < FEWEST_ROWS
-    feasible, doubt = _verdict(run, found, unproven=bool(latest or is_few or not found.loss.fresh))
+    # The runs that overturned one design have also tested the model that names its successor.
+    is_tested = found.loss.fresh or (measurements(run.archive) and not changed)
+    feasible, reservation = _verdict(run, found, unproven=bool(latest or is_few or not is_tested))
     names = zip((study.objective.name, *study.internals), found.outcomes, strict=True)
     outcomes = {name: _record(each, _sign(study, name)) for name, each in names if each}
     effects = explain(assessment, problem.space.decode(found.design))
@@ -76,7 +79,7 @@ def conclude_run(
         spent=spent,
         confirmed_by=found.loss.fresh,
         approximations=assessed(run.evidence, problem.formulas),
-        notes=[*_notes(run, found, feasible), *filter(None, [doubt]), *notes],
+        notes=[*_notes(run, found, feasible), *filter(None, [reservation]), *notes],
         history_best=history_best(study, run.evidence.history),
         outcomes=outcomes,
         feasible=feasible if problem.goals.limits else None,
@@ -136,8 +139,8 @@ def _verdict(run: RealRun, found: Conclusion, *, unproven: bool) -> tuple[bool, 
     if chance >= FEASIBLE and unproven and high > 0:
         return False, f"No fresh run has shown that this design meets {limits}. Raise the budget."
     if chance < SURE:
-        doubt = f"The chance that this design meets {limits} is only about {chance:.0%}."
-        return chance >= FEASIBLE, doubt
+        reservation = f"The chance that this design meets {limits} is only about {chance:.0%}."
+        return chance >= FEASIBLE, reservation
     if mean > 0:
         return True, (
             f"The few fresh runs average a little beyond {limits}, which their noise explains. "
