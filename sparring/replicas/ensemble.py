@@ -124,7 +124,8 @@ def _formula_tree(fit: Calibration) -> dict[str, Any]:
 
 def _formula(tree: dict[str, Any], space: Space) -> Calibration:
     formula = Formula(Approximation.model_validate(tree["formula"]), space)
-    return Calibration(**tree | {"formula": formula, "scale": ErrorScale(**tree["scale"])})
+    rebuilt: dict[str, Any] = {"formula": formula, "scale": ErrorScale(**tree["scale"])}
+    return Calibration(**tree | rebuilt)
 
 
 def _model(ensemble: dict[str, Any], space: Space) -> Model:

@@ -126,7 +126,7 @@ def test_recurring_shocks_leave_the_graph_in_use_and_count_in_the_mean():
     problem = graph_problem(PAIRS)
     archive = start(problem, 1, 80)
     archive.y[:, ::8] += 40
-    assert structures(problem, archive)[0].layers
+    assert fit_model(problem, archive).processes[0].base.network.structure.layers
     assert miss(problem, archive, 0, lambda x: valleys(x).sum(-1) + 5) < 1.5
 
 

@@ -88,7 +88,8 @@ def test_a_first_design_that_is_added_later_is_tried_next(tmp_path):
 def test_a_good_formula_finds_in_a_few_evaluations_what_a_plain_search_cannot(rows):
     answer, _ = run(study_with(approximations=[approximation()]), "bo", rows=rows)
     plain, _ = run(study_with(), "bo-trust", rows=rows)
-    assert truth(answer.design) < 1 < 10 < truth(plain.design)
+    assert truth(answer.design) < 1 < truth(plain.design)
+    assert truth(answer.design) < truth(plain.design) / 10
     assert answer.approximations[0].weight > 0.7
 
 

@@ -34,10 +34,10 @@ def knowledge_gradient(now: Situation) -> Criterion:
     if others or (not now.thorough and process.informed.double().mean() > 0.5):
         return _own_gain(now)
     optimum = now.best(lambda x: -now.mean(x)[..., 0] - now.shortfall(x), now.anchors)[:, :1]
-    points = map(space.features, (optimum, _rivals(now, optimum), _moves(now, optimum)))
+    rivals, moves = map(space.features, (_rivals(now, optimum), _moves(now, optimum)))
     # An answer must have been run, and knowledge may put the optimum far from every run.
     tried = now.reached.amin(1).where(process.informed, -torch.inf).to(optimum)
-    gain = expected_fall(process, *points, optimism=now.optimism, tried=tried)
+    gain = expected_fall(process, space.features(optimum), rivals, moves, now.optimism, tried)
     return lambda designs: (gain(space.features(designs)) + 1e-12).log()
 
 

@@ -95,6 +95,7 @@ def test_a_right_formula_earns_the_weight_and_its_error_is_the_noise():
     assert undefined.undefined == 30
 
     space, formulas = formulas_of(BOWL, ["cost = -a * (x - b)**2"])
-    right, wrong = assess(formulas, space, Observations(*(e[0] for e in rows(bowl, noise=0.05))))
+    x, y, internals = (each[0] for each in rows(bowl, noise=0.05))
+    right, wrong = assess(formulas, space, Observations(x, joined(y, internals)))
     assert right.error == pytest.approx(0.05, rel=0.4)
     assert right.weight > 0.7 > 0.2 > wrong.weight
