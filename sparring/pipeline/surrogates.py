@@ -26,7 +26,8 @@ from sparring.pipeline.stages.learning import (
 from sparring.replicas.agents.rollouts import RolloutResult, outcomes_in
 from sparring.replicas.agents.society import RealRound, SurrogateSociety, segments_of
 from sparring.seeds import derive
-from sparring.simulators.society import Opening, SocietySimulator
+from sparring.simulators.protocol import Opening
+from sparring.simulators.society import SocietySimulator
 from sparring.study.designs import has_place
 from sparring.study.space.cube import Space
 from sparring.study.spec import Design

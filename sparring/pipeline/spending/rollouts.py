@@ -21,8 +21,9 @@ from sparring.pipeline.spending.system import System
 from sparring.replicas.agents.rollouts import Rollout, RolloutResult, roll_out
 from sparring.replicas.agents.surrogate import Surrogate
 from sparring.simulators.loading import load_object
+from sparring.simulators.protocol import Opening
 from sparring.simulators.remote import Parcel
-from sparring.simulators.society import Environment, Opening, SocietySimulator
+from sparring.simulators.society import Environment, SocietySimulator
 
 PER_INPUT, MOST, FEWEST = 64, 384, 24
 """The last search has so many rollouts for each input and one more, if there is time for them."""

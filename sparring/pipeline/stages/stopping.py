@@ -81,8 +81,8 @@ def remaining_gain(run: RealRun) -> float:
     """
     problem, archive, goals = run.problem, run.archive, run.problem.goals
     if _learns_agents(run):
-        earlier = run.plan.looked or archive.spent // 2
-        return gain_left(problem, archive, earlier, derive(run.seed, "gain", archive.spent))
+        before = run.plan.looked or archive.spent // 2
+        return gain_left(problem, archive, before, derive(run.seed, "gain", archive.spent))
     window = max(SHORTEST_WINDOW, archive.spent // problem.rounds // 3)
     values = goals.values(archive.outcomes[0])
     whole = values.isfinite().all(1)

@@ -14,8 +14,8 @@ from sparring.agents.calls import Answer, Call
 from sparring.agents.failures import RoundFailed
 from sparring.agents.policies import Decision
 from sparring.replicas.agents.surrogate import Surrogate
-from sparring.simulators.protocol import State
-from sparring.simulators.society import Environment, Opening
+from sparring.simulators.protocol import Opening, State
+from sparring.simulators.society import Environment
 from sparring.simulators.steady_state import warm_up
 from sparring.study.limits import MAX_REAL
 from sparring.study.spec import Design, Study

@@ -15,7 +15,7 @@ from sparring.llm.schemas import schema_of
 from sparring.replicas.agents.features import Cast
 from sparring.replicas.agents.surrogate import FOLDS, Learnt, Surrogate
 from sparring.seeds import derive
-from sparring.simulators.society import Opening
+from sparring.simulators.protocol import Opening
 
 MOST_DECISIONS = 3000
 """Of one kind. Beyond these a random sample is learnt from."""
