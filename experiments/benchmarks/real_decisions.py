@@ -25,7 +25,8 @@ from sparring.agents.calls import Answer, Call
 from sparring.replicas.agents.regression import MEMBERS
 from sparring.replicas.agents.rollouts import Rollout, roll_out
 from sparring.replicas.agents.society import RealRound, SurrogateSociety, segments_of
-from sparring.simulators.society import Environment, Opening
+from sparring.simulators.protocol import Opening
+from sparring.simulators.society import Environment
 from sparring.study.reader import parse_study
 
 PLAYERS = [f"player{number}" for number in range(10)]

@@ -15,7 +15,7 @@ from sparring.algorithms.archive import Archive, QueryResult
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.trajectories import DriftMonitor, Trajectory, departed, trajectories
 from sparring.answer import unmeasured
-from sparring.answer.intervals import Measurement, within_range
+from sparring.answer.intervals import MeasuredMean, within_range
 from sparring.answer.long_run import NEAR, distance, finite, long_run
 from sparring.answer.recommendation import measurements_of
 from sparring.simulators.steady_state import Estimate, mean_error, steady_mean, student, warm_up
@@ -28,7 +28,7 @@ ENOUGH = 3
 """The fewest evaluations whose own scatter shows how much fresh starts differ."""
 
 
-def measure_chain(problem: Problem, archive: Archive, design: Tensor) -> Measurement:
+def measure_chain(problem: Problem, archive: Archive, design: Tensor) -> MeasuredMean:
     rounds, paths = problem.rounds, trajectories(archive)
     measured = measurements_of(design, archive)
     whole = _evaluations(measured, design)
@@ -58,7 +58,7 @@ def measure_chain(problem: Problem, archive: Archive, design: Tensor) -> Measure
         estimate, ends = _without_evaluations(paths, archive, design, rounds)
     interval = within_range((min(ends), max(ends)), seen)
     in_the_end = long_run(paths, design, rounds, estimate)
-    return Measurement(estimate.mean, interval, fresh, long_run=in_the_end)
+    return MeasuredMean(estimate.mean, interval, fresh, long_run=in_the_end)
 
 
 def _evaluations(results: list[QueryResult], design: Tensor) -> list[QueryResult]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sparring.answer.assessment import Assessment
-from sparring.answer.intervals import Measurement
+from sparring.answer.intervals import MeasuredMean
 from sparring.answer.measurement import measure
 from sparring.answer.recommendation import choose, measurements
 from sparring.answer.refinement import refined
@@ -21,7 +21,7 @@ class Conclusion:
     """In losses, and on the unit cube."""
 
     design: Tensor
-    outcomes: list[Measurement | None]
+    outcomes: list[MeasuredMean | None]
     """The loss and then each internal; None for one that was never reported."""
     chance: float
     """That the design meets every limit."""
@@ -29,7 +29,7 @@ class Conclusion:
     """The design and its rivals, by the first objective; None if no result had every goal."""
 
     @property
-    def loss(self) -> Measurement:
+    def loss(self) -> MeasuredMean:
         assert self.outcomes[0], "an evaluation has succeeded"
         return self.outcomes[0]
 

@@ -37,7 +37,7 @@ class OutlierSummary:
 
 
 @dataclass(frozen=True)
-class Measurement:
+class MeasuredMean:
     """The mean of one outcome at one design."""
 
     mean: float

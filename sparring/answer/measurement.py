@@ -17,7 +17,7 @@ from sparring.algorithms.modelling import shocks_in
 from sparring.answer import intervals
 from sparring.answer.assessment import Assessment
 from sparring.answer.chains import measure_chain
-from sparring.answer.intervals import Measurement, OutlierSummary
+from sparring.answer.intervals import MeasuredMean, OutlierSummary
 from sparring.answer.long_run import finite
 from sparring.answer.recommendation import measurements_of
 from sparring.models.noise.outliers import penalties
@@ -30,11 +30,11 @@ MODELLED = 15
 """From this many values, a model can tell their noise from their trend."""
 
 
-def measure(assessment: Assessment, design: Tensor) -> list[Measurement | None]:
+def measure(assessment: Assessment, design: Tensor) -> list[MeasuredMean | None]:
     """The loss and then each internal; None for one that was never reported."""
     problem, archive = assessment.problem, assessment.archive
 
-    def outcome(at: int) -> Measurement | None:
+    def outcome(at: int) -> MeasuredMean | None:
         if problem.chain and not at:  # Only the loss is kept round by round.
             return measure_chain(problem, archive, design)
         if not archive.outcomes[0, :, at].isfinite().any():
@@ -50,13 +50,13 @@ class _Outcome:
     at: int
     design: Tensor
 
-    def measured(self) -> Measurement:
+    def measured(self) -> MeasuredMean:
         archive, counted = self.assessment.archive, [t for t in self.shocks.tails if t.counts]
         seen, own = finite(self.y) or finite(archive.outcomes[0, :, self.at]), self.y[self.own]
         fresh, rounds = self.y[self.fresh], self.assessment.problem.rounds
         if len(own) and self.is_exact:
             value, runs = own[-1].item(), len(fresh) * (not self.assessment.is_deterministic)
-            return Measurement(value, (value, value), runs * rounds, self._outliers())
+            return MeasuredMean(value, (value, value), runs * rounds, self._outliers())
 
         ordinary = self.y[self.fresh & ~self.shocks.by_chance]
         if len(fresh) > 1 and 2 * len(ordinary) < len(fresh):
@@ -77,7 +77,7 @@ class _Outcome:
                 intervals.binomial_interval(runs, *sorted(values)),
             )
         mean, interval = intervals.reconciled(mean, interval, seen)
-        return Measurement(mean, interval, len(fresh) * rounds, self._outliers())
+        return MeasuredMean(mean, interval, len(fresh) * rounds, self._outliers())
 
     @cached_property
     def y(self) -> Tensor:
@@ -181,11 +181,11 @@ class _Outcome:
         )
 
 
-def _from_bare_rounds(archive: Archive, at: int, design: Tensor) -> Measurement | None:
+def _from_bare_rounds(archive: Archive, at: int, design: Tensor) -> MeasuredMean | None:
     """An internal that only a chain's stretches reported: the nearest's, within their range."""
     reports = [each for each in archive.results if at and each.internals[0, at - 1].isfinite()]
     if not reports:
         return None
     nearest = min(reversed(reports), key=lambda each: float((each.query.design - design).norm()))
     values = [each.internals[0, at - 1].item() for each in reports]
-    return Measurement(nearest.internals[0, at - 1].item(), (min(values), max(values)), 0)
+    return MeasuredMean(nearest.internals[0, at - 1].item(), (min(values), max(values)), 0)

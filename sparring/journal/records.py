@@ -127,7 +127,7 @@ class RacedSchedule(Part):
     curve: list[float]
     """The mean of the best true value reached, at each of the race's checkpoints."""
     dropped: bool = False
-    """Whether the race went on without it, so that its figures are from the first heat."""
+    """Whether the race went on without it, so that its figures are from the first screening."""
 
 
 class Band(Part):
@@ -157,7 +157,7 @@ class RaceRecord(Prepared):
     on_surrogates: bool = False
     """Whether the replicas were a society of surrogate agents."""
     heat_only: bool = False
-    """Whether it ended with a heat, on whose replicas `validation` and `test` then are."""
+    """Whether it ended with a screening, on whose replicas `validation` and `test` then are."""
     weights: dict[str, float] = {}
     start: int
     """What the real run had spent before the budget that was raced."""

@@ -46,17 +46,17 @@ class Dynamics:
         """See how long the chain takes to settle without noise, at some of `features[n, f]`."""
         features = features[:PROBES]
         n = len(features)
-        calm = start.new_zeros(n, LONGEST_SETTLING, len(start))
-        path = roll_out(network, weights.expand(n, -1), features, start.expand(n, -1), calm)
+        no_noise = start.new_zeros(n, LONGEST_SETTLING, len(start))
+        path = roll_out(network, weights.expand(n, -1), features, start.expand(n, -1), no_noise)
         unsettled = (path[..., -1] - path[:, -1:, -1]).abs().mean(0) > SETTLED
         return cls(start, int(unsettled.sum()) + 1, shocks - shocks.mean(0))
 
     def steady_state(self, network: MixtureNetwork, weights: Tensor, features: Tensor) -> Tensor:
         """Levels `n × s`: where the chain settles without noise."""
         n = len(features)
-        state, calm = self.start.expand(n, -1), self.start.new_zeros(n, 1, len(self.start))
+        state, no_noise = self.start.expand(n, -1), self.start.new_zeros(n, 1, len(self.start))
         for _ in range(self.settling):
-            state = roll_out(network, weights, features, state, calm)[:, 0, :-1]
+            state = roll_out(network, weights, features, state, no_noise)[:, 0, :-1]
         return state
 
     def steady_levels(self, network: MixtureNetwork, weights: Tensor, features: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from sparring.replicas.em.network import DenseLayer, MixtureNetwork
 from sparring.replicas.em.scales import Scale
 from sparring.replicas.em.table import centred
 from sparring.replicas.replica import Model, Readout, Replica
-from sparring.replicas.responses import LOSS, Response
+from sparring.replicas.responses import LOSS, ResponseSurface
 from sparring.replicas.strikes import Strikes
 from sparring.seeds import derive
 from sparring.study.skeleton import Skeleton
@@ -75,7 +75,7 @@ class Ensemble:
         }
         return Replica(self.space, model, own, [fit.drawn(seeds) for fit in self.formulas], fields)
 
-    def mean(self, features: Tensor, responses: Sequence[Response]) -> list[Tensor]:
+    def mean(self, features: Tensor, responses: Sequence[ResponseSurface]) -> list[Tensor]:
         """Each one's values `runs × m` at `runs × m × f`, with no roughness and no state."""
         weights = normalize(self.weights[None, : len(self.skeletons)] + 1e-9, p=1)
         flat = features.flatten(0, 1)
@@ -133,11 +133,11 @@ def _model(ensemble: dict[str, Any], space: Space) -> Model:
     layers = [DenseLayer(**layer) for layer in tree["network"]["layers"]]
     return Model(
         MixtureNetwork(layers, tree["network"]["outputs"]),
-        Response.from_tree(tree.get("loss") or _gathered_loss(ensemble, space)),
+        ResponseSurface.from_tree(tree.get("loss") or _gathered_loss(ensemble, space)),
         Readout(**tree["internals"]),
         tree["dynamics"] and Dynamics(**tree["dynamics"]),
         [Strikes(**each) for each in tree.get("strikes", ())],
-        [Response.from_tree(each) for each in tree.get("outcomes", ())],
+        [ResponseSurface.from_tree(each) for each in tree.get("outcomes", ())],
     )
 
 

@@ -18,7 +18,7 @@ from sparring.replicas.em.scales import Scale
 from sparring.replicas.em.table import DataTable, centred_features, tabulate, usable_rows, wire
 from sparring.replicas.ensemble import Ensemble
 from sparring.replicas.replica import Model, Readout
-from sparring.replicas.responses import LOSS, Response
+from sparring.replicas.responses import LOSS, ResponseSurface
 from sparring.replicas.strikes import Strikes, pool
 from sparring.seeds import derive
 from sparring.study.goals import Goals, decisive_internals
@@ -68,7 +68,9 @@ def fit_ensemble(
         progress(len(candidates) / (len(wirings) + 1))
     chosen = validation.select(candidates, table, table.losses.isfinite())
     residuals = chosen.mixed([member.residuals for member in chosen.members])
-    fit = partial(Response.fit, space=space, table=table, formulas=fitted, chain=start is not None)
+    fit = partial(
+        ResponseSurface.fit, space=space, table=table, formulas=fitted, chain=start is not None
+    )
     gp_levels, by_gp = validation.gp_held_out(table, table.measured[:, LOSS])
     held_out = validation.ensemble_held_out(candidates, table)
     of_loss = validation.SkeletonFit(LOSS, residuals, held_out, chosen.errors, by_gp)

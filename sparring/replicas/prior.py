@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sparring.replicas.em.table import centred
 from sparring.replicas.ensemble import Ensemble
-from sparring.replicas.responses import Response
+from sparring.replicas.responses import ResponseSurface
 from sparring.study.goals import Goal
 
 SAME_DESIGN = 1e-4
@@ -19,7 +19,7 @@ SAME_DESIGN = 1e-4
 class EnsemblePrior:
     ensemble: Ensemble
     goal: Goal
-    responses: dict[int, Response]
+    responses: dict[int, ResponseSurface]
     """The goal's terms, by their positions among the outcomes."""
     x: Tensor
     """`runs × n × f`: the features of the rows that will weigh it."""

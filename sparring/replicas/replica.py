@@ -10,7 +10,7 @@ from sparring.replicas.approximations.calibration import Calibration
 from sparring.replicas.dynamics import Dynamics, roll_out
 from sparring.replicas.em.network import MixtureNetwork
 from sparring.replicas.em.table import centred_features
-from sparring.replicas.responses import Response
+from sparring.replicas.responses import ResponseSurface
 from sparring.replicas.roughness import Fields
 from sparring.replicas.strikes import Strikes
 from sparring.simulators.steady_state import warm_up
@@ -38,11 +38,11 @@ class Model:
     """The fitted mechanisms, with the noise, discrepancy and dynamics around them."""
 
     network: MixtureNetwork
-    loss: Response
+    loss: ResponseSurface
     internals: Readout
     dynamics: Dynamics | None
     strikes: Sequence[Strikes] = ()
-    outcomes: Sequence[Response] = ()
+    outcomes: Sequence[ResponseSurface] = ()
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Replica:
         if model.dynamics is None:
             draws = noise.draw(runs, 1, rng)
             levels = model.network(features, self.weights)[:, None]
-            calm = levels.clone()
+            mean_levels = levels.clone()
             levels[..., :-1] += draws[..., :-1]
             state = features[:, :0]
         else:
@@ -82,7 +82,7 @@ class Replica:
             state = model.dynamics.start.expand(runs, -1) if state is None else state
             levels = roll_out(model.network, self.weights, features, state, draws[..., :-1])
             state = levels[:, -1, :-1]
-            calm = levels[:, warm_up(rounds) :].mean(1, keepdim=True)
+            mean_levels = levels[:, warm_up(rounds) :].mean(1, keepdim=True)
         level = self._level(model.loss, levels, design[:, None])
         mean = model.loss.scale.values(level)
         losses = mean + model.loss.scale.slope(mean) * noise.gain(level) * draws[..., -1]
@@ -90,7 +90,7 @@ class Replica:
             losses += strikes.draw(features, rng)[:, None]
         internals = model.internals(levels.mean(1))
         for outcome in model.outcomes:
-            place, level = self._place(outcome), self._level(outcome, calm, design[:, None])
+            place, level = self._place(outcome), self._level(outcome, mean_levels, design[:, None])
             internals[:, place] = mean = outcome.scale.values(level[:, 0])
             if model.dynamics is None:  # A chain's noise is in its state already.
                 unit = (draws[:, 0] / noise.sd).nan_to_num()[:, outcome.column]
@@ -128,12 +128,12 @@ class Replica:
         losses = self._level(model.loss, levels, designs)[..., None] + spread
         return model.loss.scale.values(losses).mean(-1), internals
 
-    def _level(self, response: Response, levels: Tensor, designs: Tensor) -> Tensor:
+    def _level(self, response: ResponseSurface, levels: Tensor, designs: Tensor) -> Tensor:
         """`runs × m`, from the skeletons' `runs × m × measured` at `runs × m × d`."""
         designs = designs.to(levels)
         features = self.space.features(designs)
         level = response.blended(levels[..., response.column], features, self.formulas)
         return level + self.fields[response.name](centred_features(self.space, designs))
 
-    def _place(self, outcome: Response) -> int:
+    def _place(self, outcome: ResponseSurface) -> int:
         return [*self.space.study.internals].index(outcome.name)

@@ -57,7 +57,7 @@ class Blend:
 
 
 @dataclass(frozen=True)
-class Response(Blend):
+class ResponseSurface(Blend):
     noise: Noise
     """The loss's has a column for each measured one. Any other's has its own alone."""
     roughness: Roughness

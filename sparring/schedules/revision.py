@@ -1,7 +1,7 @@
 """Learning a schedule: propose, race, revise, validate (Zhang et al., 2025, Algorithm 2).
 
-Heats come first. They drop the weaker algorithms, and most often show that nothing could displace
-the standing schedule, so that there is no need to go on.
+Screenings come first. They drop the weaker algorithms, and most often show that nothing could
+displace the standing schedule, so that there is no need to go on.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ TRAINING = 0.6
 """The share of the replicas outside the test set that revisions are accepted on."""
 GENERALISATION_GAP = 0.05  # ε_gap
 CONTENDERS = 3
-"""How many single algorithms go on from a heat, or from a race to a re-plan."""
+"""How many single algorithms go on from a screening, or from a race to a re-plan."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Heat:
+class Screening:
     verdict: Verdict
-    """As it stands if the race ends here. Both its gains are on the heat's replicas."""
+    """As it stands if the race ends here. Both its gains are on the screening's replicas."""
     leaders: list[Schedule]
     """Those that could displace the standing schedule. With none, the race is over."""
     singles: list[Schedule]
@@ -70,13 +70,13 @@ class Revision:
     on_attempt: Callable[[Attempt], None]
     attempts: list[Attempt] = field(default_factory=list)
     qualified: Sequence[Schedule] = ()
-    """The baselines, if a heat has chosen them. Otherwise the planner does."""
+    """The baselines, if a screening has chosen them. Otherwise the planner does."""
 
     @property
     def comparisons(self) -> int:
         return len({attempt.schedule for attempt in self.attempts} - {self.standing})
 
-    def heat(self, *, revise: bool) -> Heat:
+    def screen(self, *, revise: bool) -> Screening:
         """Race the baselines and the planner's first proposal, and perhaps one epoch's."""
         race, seed = self.race, derive(self.seed, "heat")
         baselines = self._baselines(race.members, seed)
@@ -86,18 +86,18 @@ class Revision:
                 self._epoch(kept, baselines, race.members, seed)
         return self._judged([attempt.schedule for attempt in self.attempts], FIRST_POWER)
 
-    def second_heat(self, leaders: Sequence[Schedule]) -> Heat:
-        """Race the first heat's leaders on these replicas, before any effort goes on revision."""
+    def screen_again(self, leaders: Sequence[Schedule]) -> Screening:
+        """Race the first screening's leaders on these replicas, before any is revised."""
         return self._judged([*self.race.enter([self.standing, *leaders])], SECOND_POWER)
 
-    def _judged(self, schedules: Sequence[Schedule], power: float) -> Heat:
+    def _judged(self, schedules: Sequence[Schedule], power: float) -> Screening:
         race, size = self.race, len(self.race.members)
         leads = {each: race.gain(each, self.standing, race.members) for each in schedules}
         ranked = sorted(leads, key=lambda schedule: -leads[schedule].mean)
         leaders = [s for s in ranked if promising(leads[s], size, self.comparisons, power)]
         singles = [schedule for schedule in ranked if len(schedule.phases) == 1]
         verdict = Verdict(self.standing, ranked[0], leads[ranked[0]], leads[ranked[0]])
-        return Heat(verdict, leaders[:CONTENDERS], singles[:CONTENDERS])
+        return Screening(verdict, leaders[:CONTENDERS], singles[:CONTENDERS])
 
     def decide(self, test: Race) -> Verdict:
         finalists = dict(self._outer_run(run) for run in range(self.settings.outer_runs))

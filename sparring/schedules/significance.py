@@ -14,7 +14,7 @@ FALSE_WINS = 0.05
 UNSEEN = 26
 """About how many replicas judge a challenger: those for validation, and those for the test."""
 FIRST_POWER, SECOND_POWER = 0.2, 0.5
-"""The chance to hold that a lead needs after each heat. The first measures it only roughly."""
+"""The chance to hold that a lead needs after each screening. The first measures it only roughly."""
 
 
 def bar(comparisons: int) -> float:

@@ -7,7 +7,8 @@ from sparring.formatting import assignments, printable
 from sparring.journal.entries import Entry
 from sparring.journal.journal import Journal
 from sparring.pipeline.spending.evaluator import seeds_and_keys
-from sparring.simulators.society import Opening, SocietySimulator
+from sparring.simulators.protocol import Opening
+from sparring.simulators.society import SocietySimulator
 from sparring.simulators.states import numbers
 from sparring.study.spec import Study
 

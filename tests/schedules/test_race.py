@@ -104,23 +104,23 @@ def test_the_numeric_search_displaces_a_poor_schedule():
     assert verdict.test.mean > 0
 
 
-def heat(standing):
+def screen(standing):
     [race, _] = races(Bowls(), size=20)
     revision = Revision(race, NUMERIC, schedule(standing), 0, RevisionSettings(), lambda _: None)
-    return revision.heat(revise=False), revision.attempts
+    return revision.screen(revise=False), revision.attempts
 
 
-def test_a_heat_ends_the_race_unless_the_standing_schedule_could_lose():
-    result, attempts = heat("bo-ei")
+def test_a_screening_ends_the_race_unless_the_standing_schedule_could_lose():
+    result, attempts = screen("bo-ei")
     assert (result.leaders, result.verdict.winner) == ([], schedule("bo-ei"))
     assert [each.proposal.author for each in attempts].count("numeric search") == 1
-    assert schedule("bo-ei") in heat("random")[0].leaders
+    assert schedule("bo-ei") in screen("random")[0].leaders
 
 
-def test_a_second_heat_drops_a_leader_that_was_only_lucky():
+def test_a_second_screening_drops_a_leader_that_was_only_lucky():
     [race, _] = races(Bowls())
     revision = Revision(race, NUMERIC, schedule("ga"), 0, RevisionSettings(), lambda _: None)
-    second = revision.second_heat([schedule("random"), schedule("bo-ei")])
+    second = revision.screen_again([schedule("random"), schedule("bo-ei")])
     assert second.leaders == [schedule("bo-ei")]
 
 

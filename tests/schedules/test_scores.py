@@ -58,10 +58,10 @@ def test_luck_clears_the_bar_in_one_run_in_twenty(challengers):
     assert (errors.max(axis=1) > bar(challengers)).mean() == pytest.approx(0.05, abs=0.005)
 
 
-def test_a_heat_lets_through_a_clear_lead_and_seldom_a_lucky_one():
+def test_a_screening_lets_through_a_clear_lead_and_seldom_a_lucky_one():
     def share(lead):
-        heats = np.random.default_rng(0).normal(lead, 0.3, (500, 12))
-        return np.mean([promising(Score(h.mean(), stats.sem(h)), 12, 10) for h in heats])
+        screenings = np.random.default_rng(0).normal(lead, 0.3, (500, 12))
+        return np.mean([promising(Score(h.mean(), stats.sem(h)), 12, 10) for h in screenings])
 
     assert share(0) < 0.1
     assert share(0.3) > 0.9

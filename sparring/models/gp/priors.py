@@ -34,7 +34,7 @@ class StackingSettings:
     least_lead: float = 2.0
     """In nats: by how much the evidence must favour the formulas, from 20 rows on."""
     weight_sd: float = 0.15
-    """How far a weight is still in doubt, as a share of itself."""
+    """The uncertainty of a weight, as a share of itself."""
     sweeps: int = 25
 
 
@@ -175,7 +175,7 @@ class _Prior:
     levels: _Levels
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The mean; then terms for the doubt in each weight, in the constants, and in any gaps."""
+        """The mean; then terms for the uncertainty of each weight, the constants and any gaps."""
         means, terms = [], []
         for predictor, weight in zip(self.predictors, self.weights.T[..., None, None], strict=True):
             if weight.any():

@@ -6,7 +6,7 @@ from dataclasses import replace
 from sparring.algorithms.elite import eligible
 from sparring.answer.assessment import Assessment
 from sparring.answer.conclusion import Conclusion, conclude
-from sparring.answer.intervals import Measurement, OutlierSummary
+from sparring.answer.intervals import MeasuredMean, OutlierSummary
 from sparring.answer.measurement import measure
 from sparring.answer.recommendation import measurements
 from sparring.errors import InputError
@@ -94,7 +94,7 @@ def _unreported(run: RealRun) -> list[str]:
     return [name for name in decisive_internals(study) if not known[name]]
 
 
-def _measured_since(run: RealRun, entry: int, found: Conclusion) -> list[Measurement | None]:
+def _measured_since(run: RealRun, entry: int, found: Conclusion) -> list[MeasuredMean | None]:
     """From the results since an entry alone, if they include the design."""
     archive = run.archive_since(entry)
     if not (repeats := int(((archive.x == found.design).all(2) & archive.y.isfinite()).sum())):
@@ -103,7 +103,7 @@ def _measured_since(run: RealRun, entry: int, found: Conclusion) -> list[Measure
     return [*map(_widened, latest, found.outcomes)] if repeats == 1 else latest
 
 
-def _widened(single: Measurement | None, pooled: Measurement | None) -> Measurement | None:
+def _widened(single: MeasuredMean | None, pooled: MeasuredMean | None) -> MeasuredMean | None:
     """One run shows no noise, so its margin is the whole interval that all the results give."""
     if not (single and pooled):
         return single
@@ -116,7 +116,7 @@ def _sign(study: Study, name: str) -> float:
     return study.objective.sign if name == study.objective.name else 1
 
 
-def _record(found: Measurement, sign: float) -> OutcomeRecord:
+def _record(found: MeasuredMean, sign: float) -> OutcomeRecord:
     low, high = sorted(sign * end or 0.0 for end in found.interval)  # never -0
     return OutcomeRecord(estimate=sign * found.mean or 0.0, interval=(low, high))
 

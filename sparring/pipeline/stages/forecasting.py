@@ -38,18 +38,18 @@ def forecast_budgets(problem: Problem, budget: int) -> list[int]:
     return [each for each in budgets if problem.rounds <= each <= longest]
 
 
-def why_no_forecast(problem: Problem, budget: int, rows: int, doubt: str | None) -> str | None:
+def why_no_forecast(problem: Problem, budget: int, rows: int, distrust: str | None) -> str | None:
     """`rows` are those that the replicas were fitted to."""
     if problem.surrogates:
         return "a race does not show what surrogate agents would learn from more rounds"
-    if not doubt and not forecast_budgets(problem, budget):
+    if not distrust and not forecast_budgets(problem, budget):
         return "a race cannot run this budget, or a quarter of it, round for round"
     if rows < LEAST_ROWS:
         return (
             f"the replicas have seen {rows} evaluations, and a forecast needs {LEAST_ROWS}. "
             "With that many, run `sparring replicas` and `sparring schedule` again"
         )
-    return doubt and f"the fit is too poor to tell: {doubt}"
+    return distrust and f"the fit is too poor to tell: {distrust}"
 
 
 def forecast_gains(race: Race, schedule: Schedule, start: Archive) -> list[ExpectedGain]:

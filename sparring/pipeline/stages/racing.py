@@ -37,9 +37,9 @@ from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.seeds import derive
 from sparring.study.spec import RaceTable, Study
 
-HEAT_REPLICAS = 12
+SCREENING_REPLICAS = 12
 REPLICAS = 48
-"""Beyond the heat's, if the race goes on."""
+"""Beyond the screening's, if the race goes on."""
 TESTED = 0.25
 """The share of the replicas that is set aside for the final choice."""
 
@@ -135,24 +135,25 @@ def race_schedules(
             done = min(revision.comparisons / expected, 1)
             update(done, f"{attempt.schedule} scored {attempt.score.mean:.3f}")
 
-        [first] = races(HEAT_REPLICAS, derive(seed, "heat"))
+        [first] = races(SCREENING_REPLICAS, derive(seed, "heat"))
         rows = len(ensemble.held_out[0])
         no_forecast = why_no_forecast(problem, budget, rows, unsure) if terms.forecast else None
-        # The standing schedule most often wins, and the heat takes its runs from these.
+        # The standing schedule most often wins, and the screening takes its runs from these.
         forecasting = terms.forecast and not no_forecast
         forecast = forecast_gains(first, incumbent, archive) if forecasting else []
         singles = [Schedule.of([(name, 1)], budget) for name in numeric.algorithms]
         first.weights = score_weights(study, first, planner, singles)
         revision = Revision(first, planner, incumbent, seed, effort, show)
-        heat = revision.heat(revise=bool(problem.llm and effort.epochs))
-        held, verdict, revised = [first], heat.verdict, False
-        if heat.leaders and not unsure:
+        screening = revision.screen(revise=bool(problem.llm and effort.epochs))
+        held, verdict, revised = [first], screening.verdict, False
+        if screening.leaders and not unsure:
             race, test = races(REPLICAS, seed, TESTED)
             race.weights = test.weights = first.weights
             held += race, test
             revision = replace(revision, race=race)
-            second = revision.second_heat(heat.leaders)
-            revision.qualified, revised = [*second.leaders, *heat.singles], bool(second.leaders)
+            second = revision.screen_again(screening.leaders)
+            revision.qualified = [*second.leaders, *screening.singles]
+            revised = bool(second.leaders)
             verdict = revision.decide(test) if revised else second.verdict
         traces = [each.trace(verdict.winner) for each in held if verdict.winner in each.traces]
         if forecasting and verdict.winner != incumbent:
@@ -212,8 +213,8 @@ def _attempt_record(attempt: Attempt) -> AttemptRecord:
     )
 
 
-def _raced(last: Race, heat: Race, schedule: Schedule, sign: float) -> RacedSchedule:
-    race = last if schedule in last.traces else heat
+def _raced(last: Race, screening: Race, schedule: Schedule, sign: float) -> RacedSchedule:
+    race = last if schedule in last.traces else screening
     trace = race.trace(schedule)
     final, best = (race.mean(values.numpy(), race.members) for values in (trace.final, trace.best))
     return RacedSchedule(

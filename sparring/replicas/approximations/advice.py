@@ -17,7 +17,7 @@ from sparring.llm.prompts import render
 from sparring.models.gp.fit import FitSettings
 from sparring.models.gp.warping import fit_warped
 from sparring.models.observations import Observations
-from sparring.replicas.approximations.assessment import Assessment, assess
+from sparring.replicas.approximations.assessment import FormulaScore, assess
 from sparring.replicas.approximations.formula import Formula
 from sparring.seeds import derive
 from sparring.study.designs import feasible_design
@@ -86,7 +86,7 @@ class _Consultation:
     data: Observations
     seed: int
     formulas: list[Formula] = field(default_factory=list)
-    assessments: list[Assessment] = field(default_factory=list)
+    assessments: list[FormulaScore] = field(default_factory=list)
     designs: list[Design] = field(default_factory=list)
     faults: list[tuple[str, str, str]] = field(default_factory=list)
     """Of the last reply: what kind of thing, as it was given, and what is wrong with it."""
@@ -181,7 +181,7 @@ class _Consultation:
         level = gp.scaling.apply(self.data.y[None, ranked[len(ranked) // 10], None])
         return float(gp.scaling.restore(level, gp.posterior.kernel.noise[:, None])[1].sqrt())
 
-    def _residuals(self, assessment: Assessment, ranked: list[int]) -> list[tuple[str, float]]:
+    def _residuals(self, assessment: FormulaScore, ranked: list[int]) -> list[tuple[str, float]]:
         """The rows that it predicts worst, among the better half, with its predictions."""
         errors = (assessment.held_out - self.data.y).abs().nan_to_num(torch.inf).tolist()
         worst = sorted(ranked[: (len(ranked) + 1) // 2], key=lambda at: -errors[at])

@@ -16,7 +16,7 @@ from sparring.study.space.cube import Space
 
 
 @dataclass(frozen=True)
-class Assessment:
+class FormulaScore:
     constants: dict[str, tuple[float, float]]
     """Each one's fitted value and standard error."""
     held_out: Tensor
@@ -45,7 +45,7 @@ def cross_validate(
     return whole, predicted.take_along_dim(folds[None, None], dim=1)[:, 0]
 
 
-def assess(formulas: Sequence[Formula], space: Space, data: Observations) -> list[Assessment]:
+def assess(formulas: Sequence[Formula], space: Space, data: Observations) -> list[FormulaScore]:
     """Errors are NaN where there are no rows to measure them on."""
     if not formulas:
         return []
@@ -54,7 +54,7 @@ def assess(formulas: Sequence[Formula], space: Space, data: Observations) -> lis
     succeeded = data.y.isfinite()
     best = data.y.argsort()[: -(-int(succeeded.sum()) // 3)]
     return [
-        Assessment(
+        FormulaScore(
             constants=_constants(fit),
             held_out=held_out,
             error=float((held_out - data.y).square().nanmean().sqrt()),

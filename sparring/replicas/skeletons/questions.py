@@ -36,14 +36,14 @@ class Variables(BaseModel):
     internals: list[Variable] = Field(max_length=MOST_NEW_INTERNALS)
 
 
-class Effect(BaseModel):
+class Dependence(BaseModel):
     name: str = Field(max_length=80)
     causes: list[str] = Field(max_length=64)
 
 
 class Graph(BaseModel):
     internals: list[Variable] = Field(max_length=MOST_IN_ONE_REPLY)
-    effects: list[Effect] = Field(max_length=64)
+    effects: list[Dependence] = Field(max_length=64)
 
 
 @dataclass(frozen=True)
