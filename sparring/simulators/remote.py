@@ -76,7 +76,8 @@ def play(run: str, parcel: Parcel, opening: Opening) -> Round:
     key = run, threading.get_ident()
     if key not in _opened:
         with ExitStack() as resources:
-            study, access = parcel.unpack(resources), opening.ticket and opening.ticket.access
+            study = parcel.unpack(resources)
+            access = opening.ticket.access if opening.ticket else None
             simulator = resources.enter_context(open_workers(study, None, 1, access=access))
             assert isinstance(simulator, RoundByRound)
             _opened[key] = simulator, resources.pop_all()
