@@ -16,7 +16,7 @@ CLEARLY, MATERIALLY = 2.0, 0.2
 run, or of their difference. One that is being measured also has this share of the designs' spread
 in hand."""
 CERTAIN = 0.999
-"""No chance of meeting the limits counts for more than this one."""
+"""The chance of meeting the limits that a design needs to displace an incumbent."""
 
 
 def recommend(problem: Problem, archive: Archive) -> Tensor:
@@ -53,8 +53,8 @@ def incumbent(assessment: Assessment, *, changed: bool = False) -> Estimates:
     if goals.limits or (measured and not changed):
         middle = known.losses.median(1, keepdim=True).values
         lead -= MATERIALLY * (known.losses - middle).abs().mean(1, keepdim=True)
-    as_safe = known.chance >= held.chance.clamp(SURE, CERTAIN)
-    beaten = ((lead > 0).all(2) & known.usable & as_safe).any(1, keepdim=True)
+    safe = known.chance >= (SURE if changed else CERTAIN)
+    beaten = ((lead > 0).all(2) & known.usable & safe).any(1, keepdim=True)
     others = (known.usable & (known.chance >= LIKELY)).any(1, keepdim=True)
     unsafe = held.chance < FEASIBLE if changed else (held.chance < LIKELY) & others
     return held.only(~beaten & ~unsafe)
