@@ -100,10 +100,11 @@ def expected_gain(model: OutcomeModel, best: Estimates, rng: torch.Generator) ->
     space, count = model.space, len(model.objectives)
     anywhere = space.sample((CONTENDERS,), rng)
     designs = torch.cat([anywhere, rivals(model, best, CONTENDERS, rng), best.designs[0]])
-    draws = []
+    x, draws = space.features(designs)[None], []
     for process in model.processes:
-        normal = space.normal((DRAWS, len(designs)), rng)
-        levels = process.joint(space.features(designs)).rsample(base_samples=normal)
+        mean, _, covariance = process.against(x)(x)
+        variances, axes = torch.linalg.eigh(covariance[0])  # Designs may coincide.
+        levels = mean + space.normal((DRAWS, len(designs)), rng) * variances.relu().sqrt() @ axes.T
         draws.append(process.expected(levels.view(1, -1)).view_as(levels))
     losses, excess = torch.stack(draws, dim=2).tensor_split([count], dim=2)
     spreads = losses[:, :CONTENDERS].mean(0).std(0)
