@@ -81,9 +81,9 @@ class CustomAlgorithm(BatchAlgorithm):
 
         Such a row lies outside the space, or measured only some of the goals.
         """
-        archive, rows = self.archive, slice(start, stop)
-        x, y = archive.x[:, rows], self._loss(archive.outcomes[:, rows])
-        inside = self.space.contains(x) & ~archive.failed(self.problem.goals)[:, rows].isnan()
+        archive, part = self.archive, slice(start, stop)
+        x, y = archive.x[:, part], self._loss(archive.outcomes[:, part])
+        inside = self.space.contains(x) & ~archive.failed(self.problem.goals)[:, part].isnan()
         inside[:, max(self._known - start, 0) :] = True
         losses = y.masked_fill(~y.isfinite(), math.inf)[inside].tolist()
         rows = zip(self.space.designs_at(x[inside]), losses, strict=True)
