@@ -12,7 +12,9 @@ from experiments.benchmarks import (
     race_speed,
     real_decisions,
     societies,
+    speed,
     trade_offs,
+    tuning,
 )
 from experiments.benchmarks.comparison import quick, runs, summary
 from experiments.papers import (
@@ -26,9 +28,9 @@ from experiments.papers import (
 )
 
 MODULES = (
-    *(runs, summary, quick),
+    *(runs, summary, quick, tuning),
     *(knowledge, internals, societies, real_decisions, trade_offs),
-    *(limits, intervals, effects, forecast, kills, race_speed, overhead),
+    *(limits, intervals, effects, forecast, kills, speed, race_speed, overhead),
     *(hybrids, supply_chain, gradient_variance, chain_memory, contest),
     *(learning_agents, out_of_order),
 )

@@ -8,14 +8,16 @@ the trials at once.
 import math
 import random
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import cycle, islice
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks.comparison.quick import Batch
+from experiments.harness.documents import table
 from experiments.harness.series import Result, Row, Run, Series
 from experiments.problems.instances import HALVES, Instance
 from experiments.problems.problem import seed_of
@@ -32,7 +34,10 @@ from sparring.schedules.loop import Loop
 Factors = Mapping[str, Mapping[str, Mapping[str, Any]]]
 """For each factor, the settings at each of its levels. The first level is the simplest."""
 
-RUNS = 4
+EACH, RUNS = 12, 4
+"""The trials on an instance, and the runs in a trial."""
+SEED = 2
+MECHANISMS = "region", "greedy", "repeat", "bowl"
 
 
 def levels(key: str, *values: object) -> dict[str, dict[str, Any]]:
@@ -70,15 +75,15 @@ class Tuned(Problem):
     """As in a real run each fit starts afresh, from two readings of the noise; but they are few."""
 
 
-def settings_with(changes: Mapping[str, Any]) -> Settings:
+def settings_at(chosen: Mapping[str, str]) -> Settings:
+    changes = {k: v for factor, level in chosen.items() for k, v in FACTORS[factor][level].items()}
     own = {key: value for key, value in changes.items() if key in Settings.model_fields}
     rest = {key: value for key, value in changes.items() if key not in own}
     return Settings(**own, hyperprior=replace(Settings().hyperprior, **rest))
 
 
-def trial(instance: Instance, changes: Mapping[str, Any], first: int) -> Result:
+def regret_with(settings: Settings, instance: Instance, first: int) -> float:
     """A pilot if there is no history, the search, and then the tried design that looks best."""
-    settings = settings_with(changes)
     batch = Batch([instance.search(repeat) for repeat in range(first, first + RUNS)])
     problem, archive, until = Tuned(**vars(batch.problem)), batch.archive, instance.budget - 4
     loop, pilot = Loop(problem, archive, instance.number), 0 if instance.rows else 8
@@ -97,31 +102,82 @@ def trial(instance: Instance, changes: Mapping[str, Any], first: int) -> Result:
     else:
         model = Modeller(problem, archive, greedy.model).model()
         places = standing(problem.goals, tried(model, archive))
-    return {"regret": batch.regret(take(archive.x, places.argmin(1, keepdim=True))[:, 0])}
+    return batch.regret(take(archive.x, places.argmin(1, keepdim=True))[:, 0])
 
 
-def _trial(instance: Instance, factors: Factors, chosen: dict[str, str], first: int) -> Result:
-    changes = {k: v for factor, level in chosen.items() for k, v in factors[factor][level].items()}
-    return {"instance": instance.name, "levels": chosen} | trial(instance, changes, first)
+def _trial(instance: Instance, chosen: dict[str, str]) -> Result:
+    regret = regret_with(settings_at(chosen), instance, first=SEED * RUNS)
+    return {"instance": instance.name, "levels": chosen, "regret": regret}
 
 
-def trials(stage: int, factors: Factors, count: int) -> Iterator[Run]:
-    """`count` on each instance, on the same seeds, and with each level as often as the others.
+def trials() -> Iterator[Run]:
+    """Some on each instance, on the same seeds, and with each level as often as the others.
 
     An instance with the largest budget, which costs the most, gets half as many.
     """
 
     def column(instance: Instance, factor: str) -> list[str]:
-        rng, names = random.Random(seed_of(stage, instance.name, factor)), [*factors[factor]]
-        blocks = (rng.sample(names, len(names)) for _ in range(count))
+        rng, names = random.Random(seed_of(SEED, instance.name, factor)), [*FACTORS[factor]]
+        blocks = (rng.sample(names, len(names)) for _ in range(EACH))
         return [level for block in blocks for level in block]
 
-    for index in range(count):
+    for index in range(EACH):
         for instance in HALVES["tuning"]:
-            if index < count // 2 or instance.budget < 200:
-                chosen = {factor: column(instance, factor)[index] for factor in factors}
-                work = partial(_trial, instance, factors, chosen, stage * RUNS)
+            if index < EACH // 2 or instance.budget < 200:
+                chosen = {factor: column(instance, factor)[index] for factor in FACTORS}
+                work = partial(_trial, instance, chosen)
                 yield Run(f"{instance.name} {index}", work)
 
 
-SERIES = [Series("tuning", partial(trials, 2, FACTORS, 12))]
+SERIES = [TRIALS := Series("tuning", trials)]
+"""The record of a choice, so no change of the code makes it stale. Delete it to choose anew."""
+
+
+def effects(rows: list[Row]) -> dict[tuple[str, str], tuple[float, float]]:
+    """Each level's effect on log regret, beside its factor's first level, with its standard error.
+
+    The errors are clustered by instance, so they allow for the luck of which were tried.
+    """
+    keys = [(factor, level) for factor, own in FACTORS.items() for level in [*own][1:]]
+    groups = [
+        np.array(
+            [[*(row["levels"][k] == v for k, v in keys), math.log(row["regret"])] for row in own]
+        )
+        for _, own in groupby(sorted(rows, key=itemgetter("instance")), itemgetter("instance"))
+    ]
+    groups = [group - group.mean(0) for group in groups]
+    x, y = np.vstack(groups)[:, :-1], np.vstack(groups)[:, -1]
+    inverse = np.linalg.inv(x.T @ x)
+    slopes = inverse @ x.T @ y
+    scores = np.array([each[:, :-1].T @ (each[:, -1] - each[:, :-1] @ slopes) for each in groups])
+    errors = np.sqrt(np.diag(inverse @ scores.T @ scores @ inverse))
+    return dict(zip(keys, zip(slopes, errors, strict=True), strict=True))
+
+
+def chosen_levels(rows: list[Row]) -> dict[str, str]:
+    """The best level of each factor. A mechanism must gain a standard error to be switched on."""
+    found = effects(rows)
+
+    def cost(factor: str, level: str) -> float:
+        effect, error = found.get((factor, level), (0, 0))
+        return effect + error * (factor in MECHANISMS)
+
+    return {factor: min(own, key=partial(cost, factor)) for factor, own in FACTORS.items()}
+
+
+def choice() -> str:
+    found, chosen = effects(rows := TRIALS.results()), chosen_levels(rows)
+
+    def cell(factor: str, level: str) -> str:
+        name = f"**{level}**" if level == chosen[factor] else level
+        if (factor, level) not in found:
+            return name
+        effect, error = found[factor, level]
+        return f"{name}: {math.exp(effect):.2f} ± {math.exp(effect) * error:.2f}"
+
+    cells = {factor: [cell(factor, level) for level in own] for factor, own in FACTORS.items()}
+    lines = ([factor, first, "; ".join(others)] for factor, (first, *others) in cells.items())
+    return table([f"over {len(rows):,} trials", "first level", "regret ÷ the first level's"], lines)
+
+
+BLOCKS = {"tuning": choice}

@@ -89,6 +89,16 @@ def test_code_changes_with_a_constant_and_not_with_prose(tmp_path):
     assert code("A = 1") == code('"""Why."""\nA = (1)  # So.\n"""What."""') != code("A = 2")
 
 
+def test_a_grid_that_is_half_run_gives_no_table():
+    own = series.grid("g", dict, seed=range(2))
+    for count, run in enumerate(own.runs()):
+        with pytest.raises(series.NotMeasured):
+            own.results()
+        with own.editing() as rows:
+            rows[run.key] = {"run": run.key, "seed": count}
+    assert [row["seed"] for row in own.results()] == [0, 1]
+
+
 def test_a_benchmark_depends_on_the_problems_that_it_imports():
     names = {path.name for path in sources.imported("experiments.benchmarks.comparison.runs")}
     assert {"instances.py", "coco.py", "invented.py"} <= names

@@ -121,9 +121,7 @@ def claims() -> str:
     rows = {
         "95% intervals that held the true mean": count(map(covers, runs)),
         "answers called feasible that are": count(r["feasible"] for r in runs if r["claimed"]),
-        "runs in which the race changed the schedule": count(
-            names - {"bo-trust", "bo-outcomes"} for names in schedules
-        ),
+        "runs in which the race changed the schedule": count(names - {"bo"} for names in schedules),
     }
     return table(["", "measured"], rows.items())
 
