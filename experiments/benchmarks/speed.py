@@ -31,7 +31,7 @@ def _seconds(kind: str, budget: int, rows: int, schedule: str | None) -> float:
 
 
 def stages(kind: str) -> Result:
-    """A first short run pays for the imports. The race keeps the default, so the rest is its own."""
+    """A first short run pays for the imports. A whole run less its search is the other stages."""
     _seconds(kind, 12, 10, None)
     search, whole = (_seconds(kind, 60, 40, each) for each in (SEARCHES[kind], None))
     return {f"the search, {kind}": search, f"replicas and the race, {kind}": whole - search}

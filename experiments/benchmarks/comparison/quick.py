@@ -20,13 +20,11 @@ from experiments.harness.statistics import log_regret
 from experiments.problems.instances import Instance
 from experiments.problems.problem import Outcomes, Search
 from sparring.algorithms.archive import Archive, Query, QueryResult
-from sparring.algorithms.modelling import fit_model, tried
 from sparring.algorithms.protocol import Problem
 from sparring.algorithms.registry import algorithm
 from sparring.answer.recommendation import recommend
 from sparring.answer.refinement import model_optimum
 from sparring.errors import InputError
-from sparring.models.choice import balanced, front
 from sparring.schedules.loop import Loop
 from sparring.schedules.schedule import Schedule, default_schedule
 from sparring.study.goals import Goals
@@ -56,11 +54,8 @@ class Batch:
         return QueryResult.of(query, y[:, :1], y[:, 1:], y[:, :0])
 
     def answers(self) -> Tensor:
-        """As a real run chooses: with no limits, the model's optimum gets the last evaluation."""
+        """As a real run chooses: the model's optimum gets the last evaluation."""
         problem, archive = self.problem, self.archive
-        if problem.goals.limits:
-            known = tried(fit_model(problem, archive), archive)
-            return balanced(known, front(problem.goals, known)).designs[:, 0]
         archive.add(self.evaluate(Query(model_optimum(problem, archive, self.space.generator(0)))))
         return recommend(problem, archive)
 
