@@ -34,7 +34,7 @@ from sparring.schedules.loop import Loop
 Factors = Mapping[str, Mapping[str, Mapping[str, Any]]]
 """For each factor, the settings at each of its levels. The first level is the simplest."""
 
-EACH, RUNS = 12, 4
+EACH, RUNS = 6, 4
 """The trials on an instance, and the runs in a trial."""
 SEED = 2
 MECHANISMS = "region", "greedy", "repeat", "bowl"
@@ -106,15 +106,15 @@ def regret_with(settings: Settings, instance: Instance, first: int) -> float:
 
 
 def _trial(instance: Instance, chosen: dict[str, str]) -> Result:
-    regret = regret_with(settings_at(chosen), instance, first=SEED * RUNS)
+    try:
+        regret = regret_with(settings_at(chosen), instance, first=SEED * RUNS)
+    except OverflowError:  # One simulator does so in its history, whatever the settings.
+        return {}
     return {"instance": instance.name, "levels": chosen, "regret": regret}
 
 
 def trials() -> Iterator[Run]:
-    """Some on each instance, on the same seeds, and with each level as often as the others.
-
-    An instance with the largest budget, which costs the most, gets half as many.
-    """
+    """Some on each instance, on the same seeds, and with the levels as evenly used as can be."""
 
     def column(instance: Instance, factor: str) -> list[str]:
         rng, names = random.Random(seed_of(SEED, instance.name, factor)), [*FACTORS[factor]]
@@ -123,14 +123,17 @@ def trials() -> Iterator[Run]:
 
     for index in range(EACH):
         for instance in HALVES["tuning"]:
-            if index < EACH // 2 or instance.budget < 200:
-                chosen = {factor: column(instance, factor)[index] for factor in FACTORS}
-                work = partial(_trial, instance, chosen)
-                yield Run(f"{instance.name} {index}", work)
+            chosen = {factor: column(instance, factor)[index] for factor in FACTORS}
+            work = partial(_trial, instance, chosen)
+            yield Run(f"{instance.name} {index}", work)
 
 
 SERIES = [TRIALS := Series("tuning", trials)]
 """The record of a choice, so no change of the code makes it stale. Delete it to choose anew."""
+
+
+def finished() -> list[Row]:
+    return [row for row in TRIALS.results() if "regret" in row]
 
 
 def effects(rows: list[Row]) -> dict[tuple[str, str], tuple[float, float]]:
@@ -166,7 +169,7 @@ def chosen_levels(rows: list[Row]) -> dict[str, str]:
 
 
 def choice() -> str:
-    found, chosen = effects(rows := TRIALS.results()), chosen_levels(rows)
+    found, chosen = effects(rows := finished()), chosen_levels(rows)
 
     def cell(factor: str, level: str) -> str:
         name = f"**{level}**" if level == chosen[factor] else level

@@ -27,6 +27,8 @@ from sparring.models.observations import Column
 from sparring.models.outcomes import OutcomeModel
 from sparring.models.process import Process
 
+TUNED = Hyperprior(lengthscale=0.6, scatter_sd=0.5, trend=0.02, fading=0.5)
+"""That of a goal's process, as `experiments/benchmarks/tuning.py` chose it."""
 CONTENDERS = 16
 """Between fits, only the front and so many more of the best rows are compared with the new ones."""
 FEWEST_STRETCHES = 4
@@ -38,7 +40,7 @@ _OF_STRETCHES = WeakIdKeyDictionary()
 class ModelSettings:
     knowledge: tuple[Knowledge, ...] = get_args(Knowledge)
     """What the model may use, as far as held-out rows bear it out."""
-    hyperprior: Hyperprior = Hyperprior()  # noqa: RUF009
+    hyperprior: Hyperprior = TUNED
     optimistic: bool = False
     """Whether an objective is modelled under a favourable draw of where rare shocks strike."""
 

@@ -8,7 +8,7 @@ from sparring.algorithms.bayesian.settings import Settings
 
 
 def test_the_default_is_what_the_search_chose():
-    assert tuning.settings_at(tuning.chosen_levels(tuning.TRIALS.results())) == Settings()
+    assert tuning.settings_at(tuning.chosen_levels(tuning.finished())) == Settings()
 
 
 def test_the_regression_finds_a_planted_effect_among_instances_of_any_difficulty():

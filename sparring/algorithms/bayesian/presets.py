@@ -6,7 +6,7 @@ from sparring.algorithms.bayesian.optimiser import BayesianOptimiser
 from sparring.algorithms.bayesian.settings import Settings
 from sparring.algorithms.protocol import Problem
 
-TEXTBOOK = "radius=1, optimism=1, greedy=0, bowl=0, warp=false, initial=10, priors=none"
+TEXTBOOK = "radius=1, warp=false, initial=10, priors=none"
 
 
 def preset(

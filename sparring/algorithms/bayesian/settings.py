@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from sparring.algorithms.bayesian.acquisitions import ACQUISITIONS, VARIABLES
-from sparring.algorithms.modelling import ModelSettings
+from sparring.algorithms.modelling import TUNED, ModelSettings
 from sparring.algorithms.protocol import Knowledge
 from sparring.models.gp.kernel import Hyperprior
 from sparring.study.equations import parse_expression
@@ -23,26 +23,26 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    acquisition: str = "kg"
+    acquisition: str = "ei"
     """The name of an acquisition function, or a formula to minimise."""
-    optimism: float = Field(1.5, gt=0, le=100)
+    optimism: float = Field(1.0, gt=0, le=100)
     """The factor on the standard deviations that the acquisition sees."""
     radius: float = Field(0.4, gt=0, le=1)
     """How far the region reaches from the best designs, as a share of each range."""
     explore: Share = 0.0
     """The share of proposals that may go anywhere."""
-    greedy: Share = 0.2
+    greedy: Share = 0.0
     """The share of proposals that try the model's own optimum."""
     repeat: Share = 0.0
     """The share of proposals that run the best design again."""
     initial: int = Field(6, ge=1)
     """The most random designs to try before the model is used."""
-    bowl: float = Field(2.5, ge=0, le=100)
+    bowl: float = Field(0.0, ge=0, le=100)
     """How much an objective is expected to rise towards the bounds."""
     warp: bool = True
     """Whether skewed outcomes may be modelled on a logarithmic scale."""
     priors: Literal["all", "equations", "graph", "none"] = "all"
-    hyperprior: Hyperprior = Hyperprior()
+    hyperprior: Hyperprior = TUNED
     """No schedule can set this one."""
 
     @field_validator("acquisition")
