@@ -15,8 +15,6 @@ CLEARLY, MATERIALLY = 2.0, 0.2
 """An incumbent is given up for a design that leads in every objective by so many deviations of a
 run, or of their difference. One that is being measured also has this share of the designs' spread
 in hand."""
-CERTAIN = 0.999
-"""The chance of meeting the limits that a design needs to displace an incumbent."""
 
 
 def recommend(problem: Problem, archive: Archive) -> Tensor:
@@ -53,8 +51,10 @@ def incumbent(assessment: Assessment, *, changed: bool = False) -> Estimates:
     if goals.limits or (measured and not changed):
         middle = known.losses.median(1, keepdim=True).values
         lead -= MATERIALLY * (known.losses - middle).abs().mean(1, keepdim=True)
-    safe = known.chance >= (SURE if changed else CERTAIN)
-    beaten = ((lead > 0).all(2) & known.usable & safe).any(1, keepdim=True)
+    beaten = ((lead > 0).all(2) & known.usable & (known.chance >= SURE)).any(1, keepdim=True)
+    if goals.limits and measured and not changed:
+        # A bolder design has no fresh runs behind it, so only a penalty makes way for one.
+        beaten &= assessment.tame.y.gather(1, row).isnan()
     others = (known.usable & (known.chance >= LIKELY)).any(1, keepdim=True)
     unsafe = held.chance < FEASIBLE if changed else (held.chance < LIKELY) & others
     return held.only(~beaten & ~unsafe)

@@ -17,7 +17,6 @@ def _no_mirror_or_pictures(monkeypatch):
     monkeypatch.setattr("sparring.tracking.mirror.Mirror.sync", lambda self: None)
     monkeypatch.setattr("sparring.verbs.opening._report", lambda driver: None)
     monkeypatch.setattr("sparring.report.writing.as_svg", lambda figure: "")
-    monkeypatch.setattr("sparring.report.writing.estimate_effects", lambda findings: None)
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
 
 
