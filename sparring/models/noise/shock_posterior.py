@@ -43,7 +43,9 @@ class ShockPosterior:
     """`n`: the rows that `sizes` are of."""
 
     @classmethod
-    def fit(cls, x: Tensor, typical: Tensor, excess: Tensor, *, limited: bool = False) -> Self:
+    def fit(
+        cls, x: Tensor, typical: Tensor | None, excess: Tensor, *, limited: bool = False
+    ) -> Self:
         """From features `n × f`, typical values `n`, and sizes `n`: 0 for none, NaN to ignore."""
         used, shocked = excess.isfinite(), excess.nan_to_num() != 0
         shapes = _shapes(x.double().nan_to_num(), typical, used)
@@ -88,11 +90,13 @@ class ShockPosterior:
         return self.shares[:, rows][chosen.tolist()]
 
 
-def _shapes(x: Tensor, typical: Tensor, used: Tensor) -> Tensor:
+def _shapes(x: Tensor, typical: Tensor | None, used: Tensor) -> Tensor:
     """`shapes × n`: ramps that rise along some score of the design."""
     count = min(SHAPES, max(MOST_CELLS // len(x), 64))
     coefficients, ramps = (torch.from_numpy(part).to(x) for part in _prior(x.shape[1], count))
-    standing = typical.nan_to_num(0, 0, 0).argsort().argsort() / len(x)
+    standing = torch.zeros_like(x[:, 0])
+    if typical is not None:
+        standing = typical.nan_to_num(0, 0, 0).argsort().argsort() / len(x)
     scores = coefficients @ torch.column_stack([x, x.square(), standing]).T
     low, high = scores[:, used].aminmax(dim=1, keepdim=True)
     along = ((scores - low) / (high - low)).nan_to_num(1, 1, 1)

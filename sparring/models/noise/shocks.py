@@ -115,7 +115,9 @@ class Shocks:
         return [self.posterior(tail) for tail in self.tails if tail.recurs]
 
     def posterior(self, tail: Tail) -> ShockPosterior:
-        return ShockPosterior.fit(self.x, self.typical, tail.excess, limited=tail.presumed)
+        """A limited outcome is often level, so the rank of its typical values would be noise."""
+        typical = None if tail.presumed else self.typical
+        return ShockPosterior.fit(self.x, typical, tail.excess, limited=tail.presumed)
 
     @property
     def flagged(self) -> Tensor:
