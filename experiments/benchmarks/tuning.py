@@ -46,7 +46,7 @@ def levels(key: str, *values: object) -> dict[str, dict[str, Any]]:
 
 FACTORS: Factors = {
     "acquisition": {
-        "ei": {"acquisition": "ei", "optimism": 1},
+        "ei": {"acquisition": "auto", "optimism": 1},  # No instance has equations or a graph.
         "ucb": {"acquisition": "ucb", "optimism": 0.75},
         "kg": {"acquisition": "kg", "optimism": 1},
         "kg, optimistic": {"acquisition": "kg", "optimism": 1.6},

@@ -24,7 +24,7 @@ CLIP = 3.0
 """In standard deviations: values and predictions are clipped here before they are compared."""
 VOTERS = 3
 """The runs of a race that choose the structure for them all."""
-THOROUGH = FitSettings(rows=200, tuning_rows=128, steps=30, growth=0.1)
+THOROUGH = FitSettings(rows=200, tuning_rows=128, steps=30, growth=0.2)
 HASTY = FitSettings(rows=112, tuning_rows=56, steps=8, growth=0.6)
 """A network is chosen and tuned again when the rows have grown by these settings' share."""
 

@@ -92,6 +92,15 @@ def posterior_mean(now: Situation) -> Criterion:
     return _gain_at(now.mean, now.cells(now.reached))
 
 
+def by_knowledge(now: Situation) -> Criterion:
+    """Expected improvement, or the knowledge gradient where equations or a graph inform the model.
+
+    There a run teaches far more than its own value, which only the second of these counts.
+    """
+    informed = now.model.objectives[0].informed.double().mean() > 0.5
+    return knowledge_gradient(now) if informed else expected_improvement(now)
+
+
 def _formula(text: str, now: Situation) -> Criterion:
     """The gain in a user's formula, which is applied to each objective and is to be minimised."""
     program, best = parse_expression(text, VARIABLES), now.reached.amin(1, keepdim=True)
@@ -114,6 +123,7 @@ def _gain_at(levels: Callable[[Tensor], Tensor], cells: Tensor) -> Criterion:
 
 
 ACQUISITIONS: dict[str, Acquisition] = {
+    "auto": by_knowledge,
     "ei": expected_improvement,
     "ucb": confidence_bound,
     "pi": probability_of_improvement,

@@ -23,7 +23,7 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    acquisition: str = "ei"
+    acquisition: str = "auto"
     """The name of an acquisition function, or a formula to minimise."""
     optimism: float = Field(1.0, gt=0, le=100)
     """The factor on the standard deviations that the acquisition sees."""
@@ -71,7 +71,7 @@ class Settings(BaseModel):
             fault = error.errors()[0]
             [key], reason = fault["loc"], fault["msg"].removeprefix("Value error, ").rstrip(".")
             raise ValueError(f"{key}={given[str(key)]}: {reason[0].lower()}{reason[1:]}") from None
-        spelt = (f"{key}={_spelt(getattr(settings, key))}" for key in NAMES if key in given)
+        spelt = (f"{key}={_spelt(key, getattr(settings, key))}" for key in NAMES if key in given)
         return settings, ", ".join(spelt)
 
 
@@ -95,11 +95,6 @@ def _pairs(text: str) -> dict[str, str]:
     return pairs
 
 
-def _spelt(value: object) -> str:
-    if isinstance(value, str):
-        return (
-            value
-            if value in ACQUISITIONS or (value.isalpha() and value not in VARIABLES)
-            else f'"{value}"'
-        )
-    return str(value).lower().removesuffix(".0")
+def _spelt(key: str, value: object) -> str:
+    is_formula = key == "acquisition" and value not in ACQUISITIONS
+    return f'"{value}"' if is_formula else str(value).lower().removesuffix(".0")
