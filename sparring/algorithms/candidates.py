@@ -19,7 +19,7 @@ SAFE = 0.9
 NUDGES = 24
 
 Risk = Callable[[Tensor], Tensor]
-"""From designs `runs × m × d` to `runs × m`: 0 if one is safe, else the log chance that it lacks."""
+"""From designs `runs × m × d` to `runs × m`: 0 if one is safe, or the log chance it lacks."""
 
 
 class CandidateFilter:
@@ -76,7 +76,7 @@ class CandidateFilter:
         return lambda designs: (enough - log_chance(self._space.features(designs))).relu()
 
     def _fitted(self, failed: Tensor) -> GP:
-        """A single run's is fitted anew, so that it resumes exactly. A batch's is mostly updated."""
+        """It is fitted anew for a single run, which must resume exactly, and updated in a race."""
         gp, x, (runs, size) = self._classifier, self._space.features(self._archive.x), failed.shape
         if gp and (known := gp.x.shape[1]) < size:
             gp = gp.extended(x[:, known:], failed[:, known:]) if size < self._due else None

@@ -32,7 +32,7 @@ def retest(space: Space, archive: Archive, tests: Shocks, best: Tensor) -> Query
 
 
 def misleading(shocks: Shocks) -> list[Tail]:
-    """The tails that could mislead: over a limit, a large windfall, or setbacks at a good design."""
+    """The tails that could mislead: over a limit, far below the rest, or high at a good design."""
     promising, scale = shocks.typical <= shocks.y.nanmedian(), spread(shocks.y[None])[0]
     best = shocks.y.masked_fill(shocks.flagged, torch.nan).nan_to_num(torch.inf).min()
     return [

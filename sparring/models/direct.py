@@ -44,7 +44,7 @@ class DirectProcess(Process):
 
     def extended(self, rows: Column) -> Self | None:
         gp = self.gp.extended(rows.x, rows.y)
-        return gp and replace(self, gp=gp)
+        return replace(self, gp=gp) if gp else None
 
     def believing(self, x: Tensor, where: Tensor) -> Self:
         return replace(self, gp=replace(self.gp, posterior=self.gp.posterior.believing(x, where)))

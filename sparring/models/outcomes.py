@@ -18,7 +18,7 @@ from sparring.study.goals import Goals
 from sparring.study.space.cube import Space
 
 
-class OutcomeModel(Model):  # type: ignore[misc]
+class OutcomeModel(Model):
     """An independent process for each objective, as a loss, and for each limit, as an excess.
 
     One objective with no limit is the case of one process. Designs are `runs × m × d`.

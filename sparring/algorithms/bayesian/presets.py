@@ -29,7 +29,7 @@ def _with(text: str) -> Settings:
     return Settings().changed_by(text)[0]
 
 
-PRESETS = {
+PRESETS: dict[str, type[BayesianOptimiser]] = {
     "bo": BayesianOptimiser,
     "bo-ei": preset(
         _with(f"acquisition=ei, {TEXTBOOK}"),

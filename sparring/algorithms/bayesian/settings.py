@@ -25,9 +25,9 @@ class Settings(BaseModel):
 
     acquisition: str = "auto"
     """The name of an acquisition function, or a formula to minimise."""
-    optimism: float = Field(1.0, gt=0, le=100)
+    optimism: float = Field(default=1.0, gt=0, le=100)
     """The factor on the standard deviations that the acquisition sees."""
-    radius: float = Field(0.4, gt=0, le=1)
+    radius: float = Field(default=0.4, gt=0, le=1)
     """How far the region reaches from the best designs, as a share of each range."""
     explore: Share = 0.0
     """The share of proposals that may go anywhere."""
@@ -35,9 +35,9 @@ class Settings(BaseModel):
     """The share of proposals that try the model's own optimum."""
     repeat: Share = 0.0
     """The share of proposals that run the best design again."""
-    initial: int = Field(6, ge=1)
+    initial: int = Field(default=6, ge=1)
     """The most random designs to try before the model is used."""
-    bowl: float = Field(0.0, ge=0, le=100)
+    bowl: float = Field(default=0.0, ge=0, le=100)
     """How much an objective is expected to rise towards the bounds."""
     warp: bool = True
     """Whether skewed outcomes may be modelled on a logarithmic scale."""

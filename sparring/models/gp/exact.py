@@ -16,7 +16,7 @@ from torch import Tensor
 from sparring.models.gp.posterior import Posterior
 
 
-class PriorMean(Mean):  # type: ignore[misc]
+class PriorMean(Mean):
     """The weighted priors or the bowl, plus the constant that generalised least squares found."""
 
     def __init__(self, posterior: Posterior) -> None:
@@ -28,7 +28,7 @@ class PriorMean(Mean):  # type: ignore[misc]
         return (self.kernel.mean(flat) + self.constant.expand(flat.shape[:2])).view(x.shape[:-1])
 
 
-class BasisKernel(LinearKernel):  # type: ignore[misc]
+class BasisKernel(LinearKernel):
     """A linear kernel over basis functions: the trend's, and the priors' uncertain directions."""
 
     def __init__(self, basis: Callable[[Tensor], Tensor]) -> None:
@@ -43,7 +43,7 @@ class BasisKernel(LinearKernel):  # type: ignore[misc]
         return super().forward(a, b, **options)
 
 
-class ExactModel(ExactGP):  # type: ignore[misc]
+class ExactModel(ExactGP):
     def __init__(self, posterior: Posterior, noise: Tensor | None = None) -> None:
         kernel, used = posterior.kernel, posterior.y[0].isfinite()
         x, y = posterior.x[0, used], posterior.y[0, used]

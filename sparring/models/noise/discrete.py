@@ -63,7 +63,7 @@ def discrete_process(
         gp = fit_warped(rows.x, y, settings)
         return ConstantProcess(replace(gp, scaling=Flat(low, torch.ones_like(low))))
     link = _link(goal, rows.x, y, low, high, is_limit) if (low < high).all() else None
-    return link and RateProcess.fit(rows, link, priors, settings)
+    return RateProcess.fit(rows, link, priors, settings) if link else None
 
 
 def _link(

@@ -108,7 +108,7 @@ class ShockedProcess(Process):
     def extended(self, rows: Column) -> Self | None:
         y = rows.y + self.added.gather(1, torch.cdist(rows.x.nan_to_num(), self.x).argmin(2))
         base = self.base.extended(replace(rows, y=y))
-        return base and replace(self, base=base)
+        return replace(self, base=base) if base else None
 
     def believing(self, x: Tensor, where: Tensor) -> Self:
         return replace(self, base=self.base.believing(x, where))
