@@ -11,7 +11,7 @@ from torch import Tensor
 from sparring.algorithms.archive import Archive, Query, QueryResult
 from sparring.algorithms.candidates import CandidateFilter
 from sparring.llm.client import LLM
-from sparring.models.gp.fit import QUICK, FitSettings
+from sparring.models.gp.fit import QUICK, REPEATED, FitSettings
 from sparring.models.low_fidelity import LowFidelity
 from sparring.replicas.approximations.formula import Formula
 from sparring.replicas.ensemble import Ensemble
@@ -79,7 +79,7 @@ class Problem:
 
     @property
     def fit_settings(self) -> FitSettings:
-        return FitSettings() if self.thorough else QUICK
+        return REPEATED if self.thorough else QUICK
 
     def cost(self, queries: Iterable[Query]) -> int:
         """The budget that some queries take, in rounds."""

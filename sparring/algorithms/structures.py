@@ -13,9 +13,10 @@ from sparring.models.graph.network import Layer, Structure
 from sparring.models.observations import Column
 from sparring.replicas.approximations.formula import Equality
 from sparring.study.computed import computed_in
-from sparring.study.goals import Goal
+from sparring.study.goals import Goal, decisive_internals
 from sparring.study.skeleton import Skeleton
 from sparring.study.space.cube import Space
+from sparring.study.spec import Study
 
 SKELETONS = 3
 """The most whose structures are compared."""
@@ -51,7 +52,8 @@ class KnownGoal:
 
 def structures_of(problem: Problem, goal: Goal, rows: Column) -> list[Structure]:
     """Each skeleton with the internals that the rows report, and with all of them hidden."""
-    space, skeletons = problem.space, problem.skeletons[:SKELETONS]
+    space = problem.space
+    skeletons = problem.skeletons[:SKELETONS] if _has_graph(space.study) else ()
     enough = (rows.outcomes[..., 1:].isfinite().sum(1).amin(0) >= FEWEST_REPORTS).tolist()
     reported = {name for name, is_so in zip(problem.internals, enough, strict=False) if is_so}
     names, computed = (space.study.objective.name, *problem.internals), computed_in(space.study)
@@ -76,6 +78,13 @@ def structures_of(problem: Problem, goal: Goal, rows: Column) -> list[Structure]
     ]
     shapeless = Structure((sum(space.columns, ()),))
     return [each for each in dict.fromkeys(found) if each.groups and each != shapeless]
+
+
+def _has_graph(study: Study) -> bool:
+    """Whether anyone has said what causes what, or an internal is reported that is no goal."""
+    declared = any(each.depends_on for each in (study.objective, *study.internals.values()))
+    reported = len(study.internals) > len(decisive_internals(study))
+    return bool(declared or reported or computed_in(study) or study.llm_for("planner"))
 
 
 def _structure(

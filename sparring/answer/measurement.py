@@ -71,11 +71,9 @@ class _Outcome:
         interval = intervals.with_shocks(estimate, posteriors, self.row)
 
         if len(values := set(seen)) == 2 and len(own) > 1 and not self.shocks.recurring:
-            runs = (fresh if len(fresh) else own).tolist()
-            mean, interval = (
-                statistics.mean(runs),
-                intervals.binomial_interval(runs, *sorted(values)),
-            )
+            trials = (fresh if len(fresh) else own).tolist()
+            mean = statistics.mean(trials)
+            interval = intervals.binomial_interval(trials, *sorted(values))
         mean, interval = intervals.reconciled(mean, interval, seen)
         return MeasuredMean(mean, interval, len(fresh) * rounds, self._outliers())
 
@@ -153,8 +151,8 @@ class _Outcome:
 
     def _unconfirmed(self, fresh: list[float], seen: list[float]) -> Estimate:
         """For want of two fresh runs. Among few values, all their spread might be noise."""
-        values = self.shocks.cleaned[None]
-        values = finite(values.masked_fill(penalties(values), torch.nan)) or seen
+        cleaned = self.shocks.cleaned[None]
+        values = finite(cleaned.masked_fill(penalties(cleaned), torch.nan)) or seen
         own = fresh or finite(self.shocks.cleaned[self.own])
         if self.goal and len(values) >= MODELLED:
             number, weight, bound = self.goal

@@ -16,7 +16,7 @@ from sparring.models.gp.subset import choose_rows, take
 
 @dataclass(frozen=True)
 class FitSettings:
-    """How much a fit may cost. The defaults are for a real run, and `QUICK` is for a race."""
+    """How much a fit may cost. The defaults are for a single fit, and `QUICK` is for a race."""
 
     rows: int = 512
     """The most rows to condition on."""
@@ -28,7 +28,7 @@ class FitSettings:
     """The shares of noise to start from: data can often be read as rough or as noisy."""
     warm_steps: int = 0
     """Gradient steps from the last fit, in place of those. With 0, a fit is of the data alone."""
-    growth: float = 0.06
+    growth: float = 0.1
     """The share of new rows at which a search fits again."""
     hyperprior: Hyperprior = HYPERPRIOR
 
@@ -37,6 +37,8 @@ class FitSettings:
         return rows + max(round(self.growth * min(rows, self.rows)), 1)
 
 
+REPEATED = FitSettings(steps=24)
+"""For the model of a real run, which is fitted dozens of times."""
 QUICK = FitSettings(rows=128, tuning_rows=128, steps=15, starts=(0.3,), warm_steps=6, growth=0.2)
 
 

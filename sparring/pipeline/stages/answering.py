@@ -54,9 +54,9 @@ def conclude_run(
         )
     assessment = Assessment(problem, run.archive)
     found = conclude(assessment, changed=bool(changed), anew="objectives" in changed)
-    notes = [f"{ended}This is the best of its results. Raise the budget to search on."] * bool(
-        ended
-    )
+    notes = []
+    if ended:
+        notes.append(f"{ended}This is the best of its results. Raise the budget to search on.")
     if latest := since and _measured_since(run, since, found):
         found = replace(found, outcomes=latest)
         notes.append("The estimate rests only on results from after the simulator's last change.")
