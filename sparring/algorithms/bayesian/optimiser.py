@@ -10,7 +10,7 @@ from sparring.algorithms.archive import Archive, Query
 from sparring.algorithms.bayesian.acquisitions import acquisition, posterior_mean
 from sparring.algorithms.bayesian.settings import Settings
 from sparring.algorithms.bayesian.situation import PENALTY, Situation
-from sparring.algorithms.maximise import Box
+from sparring.algorithms.maximise import HASTY, Box, maximise
 from sparring.algorithms.modelling import Modeller
 from sparring.algorithms.protocol import BatchAlgorithm, Knowledge, Problem
 from sparring.algorithms.rechecks import misleading, recheck
@@ -80,6 +80,8 @@ class BayesianOptimiser(BatchAlgorithm):
             known += model.at(torch.stack([query.design for query in pending], dim=1))
             leading = torch.cat([leading, known.usable[:, -len(pending) :]], dim=1)
         any_feasible = (leading & (known.chance >= FEASIBLE)).any(1, keepdim=True)
+        if not any_feasible.any() and self._is_shocked and self._is_turn_of(0.6, pending, GOLDEN):
+            return self._unexplored(anchors, pending, rng)
         leading &= known.chance >= LIKELY
         front = take(known.designs, members(leading, leading.shape[1]))
         now = Situation(
@@ -104,6 +106,23 @@ class BayesianOptimiser(BatchAlgorithm):
             return gain(designs) * any_feasible + chance - PENALTY * now.risk(designs)
 
         return now.best(worth, anchors)
+
+    @property
+    def _is_shocked(self) -> bool:
+        """Whether shocks recur in a limited outcome."""
+        limits = self.modeller.shocks[len(self.problem.goals.objectives) :]
+        return any(shocks.recurring for runs in limits for shocks in runs)
+
+    def _unexplored(self, starts: Tensor, pending: Sequence[Query], rng: torch.Generator) -> Tensor:
+        """The designs furthest from all others. Only such runs can show where shocks are rare."""
+        taken = torch.cat([self.archive.x, *(query.design[:, None] for query in pending)], dim=1)
+        taken, risk = self.space.features(taken).nan_to_num(), self.filter.risk()
+
+        def distance(designs: Tensor) -> Tensor:
+            nearest = torch.cdist(self.space.features(designs), taken).amin(2)
+            return nearest - PENALTY * risk(designs)
+
+        return maximise(distance, self.space, starts, HASTY, rng)
 
     def _is_turn_of(self, share: float, pending: Sequence[Query], stride: float) -> bool:
         """True for that share of the proposals. Each irrational stride spreads them its own way."""
