@@ -1,7 +1,6 @@
 """Every algorithm, by the name that a schedule calls it."""
 
 import difflib
-from functools import cache
 
 from sparring.algorithms.bayesian.presets import PRESETS, preset
 from sparring.algorithms.custom.adapter import adapter
@@ -41,7 +40,6 @@ def algorithms(problem: Problem) -> dict[str, type[BatchAlgorithm]]:
     return ALGORITHMS | {name: adapter(name) for name in own}
 
 
-@cache
 def algorithm(name: str) -> type[BatchAlgorithm]:
     """The algorithm of a phase as a schedule holds it, with any settings."""
     base, _, text = name.removesuffix(")").partition("(")
