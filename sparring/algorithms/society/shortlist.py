@@ -22,9 +22,6 @@ CANDIDATES = 16
 SUPPORT = 4
 """The real rounds that must have come near a design before it is recommended, unless few have
 been played."""
-SAFE = 0.99
-"""The chance of meeting the limits that a recommendation needs. It has had no evaluation, and its
-first ones will move that chance either way."""
 APART = 0.04
 """The least distance between candidates. Agents can respond only to designs that differ."""
 
@@ -38,8 +35,8 @@ def shortlist(problem: Problem, archive: Archive, seed: int) -> Shortlist:
     model, played = fit_model(problem, archive), played_designs(archive.results)
     starts = space.project(torch.cat([low.rows.x, played.unique(dim=0)]))
     enough = min(max(len(played) // 16, 1), SUPPORT, int(support(space, starts, played).max()))
-    tested = optima(model, starts, rng, SAFE, lambda x: support(space, x, played) >= enough)
-    safe, likely = (optima(model, starts, rng, chance) for chance in (SAFE, LIKELY))
+    tested = optima(model, starts, rng, SURE, lambda x: support(space, x, played) >= enough)
+    safe, likely = (optima(model, starts, rng, chance) for chance in (SURE, LIKELY))
     chosen, pool = balanced(safe, safe.usable).designs[0], rivals(model, likely, 256, rng)
     while len(chosen) < CANDIDATES:
         pool = pool[_distances(space, pool, chosen[-1:])[:, 0] >= APART]
