@@ -2,7 +2,7 @@
 
 Each trial is a batch of runs on one instance, with a random level of every factor. A regression of
 log regret on the levels, with a term for each instance, then gives every factor's effect from all
-the trials at once. A second stage tries a few more factors beside the first one's choice.
+the trials at once.
 """
 
 import math
@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import groupby, product
+from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
@@ -36,14 +36,15 @@ Factors = Mapping[str, Mapping[str, Mapping[str, Any]]]
 
 EACH, RUNS = 6, 4
 """The trials on an instance, and the runs in a trial."""
-MECHANISMS = "region", "greedy", "repeat", "bowl", "fading bowl"
+SEED = 2
+MECHANISMS = "region", "greedy", "repeat", "bowl"
 
 
 def levels(key: str, *values: object) -> dict[str, dict[str, Any]]:
     return {str(value): {key: value} for value in values}
 
 
-BROAD: Factors = {
+FACTORS: Factors = {
     "acquisition": {
         "ei": {"acquisition": "auto", "optimism": 1},  # No instance has equations or a graph.
         "ucb": {"acquisition": "ucb", "optimism": 0.75},
@@ -67,15 +68,6 @@ BROAD: Factors = {
     "slope": levels("slope", 1, 6),
     "fading": levels("fading", 1.5, 0.5),
 }
-FINE: Factors = {
-    "fading bowl": {
-        "none": {},
-        "2.5": {"bowl": 2.5, "bowl_rows": 3},
-        "2.5, briefer": {"bowl": 2.5, "bowl_rows": 1.5},
-    },
-    "margin": levels("margin", 1, 0.3),
-}
-FACTORS = {**BROAD, **FINE}
 
 
 class Tuned(Problem):
@@ -113,51 +105,43 @@ def regret_with(settings: Settings, instance: Instance, first: int) -> float:
     return batch.regret(take(archive.x, places.argmin(1, keepdim=True))[:, 0])
 
 
-def _trial(instance: Instance, chosen: dict[str, str], seed: int) -> Result:
+def _trial(instance: Instance, chosen: dict[str, str]) -> Result:
     try:
-        regret = regret_with(settings_at(chosen), instance, first=seed * RUNS)
+        regret = regret_with(settings_at(chosen), instance, first=SEED * RUNS)
     except OverflowError:  # One simulator does so in its history, whatever the settings.
         return {}
     return {"instance": instance.name, "levels": chosen, "regret": regret}
 
 
-def broad_trials(seed: int = 2) -> Iterator[Run]:
+def trials() -> Iterator[Run]:
     """Some on each instance, on the same seeds, and with the levels as evenly used as can be."""
 
     def column(instance: Instance, factor: str) -> list[str]:
-        rng, names = random.Random(seed_of(seed, instance.name, factor)), [*BROAD[factor]]
-        return [level for _ in range(EACH) for level in rng.sample(names, len(names))]
+        rng, names = random.Random(seed_of(SEED, instance.name, factor)), [*FACTORS[factor]]
+        blocks = (rng.sample(names, len(names)) for _ in range(EACH))
+        return [level for block in blocks for level in block]
 
     for index in range(EACH):
         for instance in HALVES["tuning"]:
-            chosen = {factor: column(instance, factor)[index] for factor in BROAD}
-            yield Run(f"{instance.name} {index}", partial(_trial, instance, chosen, seed))
+            chosen = {factor: column(instance, factor)[index] for factor in FACTORS}
+            work = partial(_trial, instance, chosen)
+            yield Run(f"{instance.name} {index}", work)
 
 
-def fine_trials(seed: int = 3) -> Iterator[Run]:
-    """Every combination, beside the first stage's choice. The largest budget costs too much."""
-    before = chosen_levels(finished(SERIES[0]), BROAD)
-    for instance in (each for each in HALVES["tuning"] if each.budget < 200):
-        for index, own in enumerate(product(*FINE.values())):
-            chosen = before | dict(zip(FINE, own, strict=True))
-            yield Run(f"{instance.name} {index}", partial(_trial, instance, chosen, seed))
-
-
-SERIES = [Series("tuning/broad", broad_trials), Series("tuning/fine", fine_trials)]
+SERIES = [TRIALS := Series("tuning", trials)]
 """The record of a choice, so no change of the code makes it stale. Delete it to choose anew."""
-STAGES = [*zip(SERIES, (BROAD, FINE), strict=True)]
 
 
-def finished(series: Series) -> list[Row]:
-    return [row for row in series.results() if "regret" in row]
+def finished() -> list[Row]:
+    return [row for row in TRIALS.results() if "regret" in row]
 
 
-def effects(rows: list[Row], factors: Factors) -> dict[tuple[str, str], tuple[float, float]]:
+def effects(rows: list[Row]) -> dict[tuple[str, str], tuple[float, float]]:
     """Each level's effect on log regret, beside its factor's first level, with its standard error.
 
     The errors are clustered by instance, so they allow for the luck of which were tried.
     """
-    keys = [(factor, level) for factor, own in factors.items() for level in [*own][1:]]
+    keys = [(factor, level) for factor, own in FACTORS.items() for level in [*own][1:]]
     groups = [
         np.array(
             [[*(row["levels"][k] == v for k, v in keys), math.log(row["regret"])] for row in own]
@@ -173,24 +157,19 @@ def effects(rows: list[Row], factors: Factors) -> dict[tuple[str, str], tuple[fl
     return dict(zip(keys, zip(slopes, errors, strict=True), strict=True))
 
 
-def chosen_levels(rows: list[Row], factors: Factors) -> dict[str, str]:
+def chosen_levels(rows: list[Row]) -> dict[str, str]:
     """The best level of each factor. A mechanism must gain a standard error to be switched on."""
-    found = effects(rows, factors)
+    found = effects(rows)
 
     def cost(factor: str, level: str) -> float:
         effect, error = found.get((factor, level), (0, 0))
         return effect + error * (factor in MECHANISMS)
 
-    return {factor: min(own, key=partial(cost, factor)) for factor, own in factors.items()}
+    return {factor: min(own, key=partial(cost, factor)) for factor, own in FACTORS.items()}
 
 
-def default() -> Settings:
-    stages = (chosen_levels(finished(series), factors) for series, factors in STAGES)
-    return settings_at({factor: level for each in stages for factor, level in each.items()})
-
-
-def _lines(rows: list[Row], factors: Factors) -> Iterator[list[str]]:
-    found, chosen = effects(rows, factors), chosen_levels(rows, factors)
+def choice() -> str:
+    found, chosen = effects(rows := finished()), chosen_levels(rows)
 
     def cell(factor: str, level: str) -> str:
         name = f"**{level}**" if level == chosen[factor] else level
@@ -199,14 +178,9 @@ def _lines(rows: list[Row], factors: Factors) -> Iterator[list[str]]:
         effect, error = found[factor, level]
         return f"{name}: {math.exp(effect):.2f} ± {math.exp(effect) * error:.2f}"
 
-    for factor, (first, *others) in factors.items():
-        rest = "; ".join(cell(factor, level) for level in others)
-        yield [factor, f"{len(rows)}", cell(factor, first), rest]
-
-
-def choice() -> str:
-    lines = (line for series, factors in STAGES for line in _lines(finished(series), factors))
-    return table(["factor", "trials", "first level", "regret ÷ the first level's"], lines)
+    cells = {factor: [cell(factor, level) for level in own] for factor, own in FACTORS.items()}
+    lines = ([factor, first, "; ".join(others)] for factor, (first, *others) in cells.items())
+    return table([f"over {len(rows):,} trials", "first level", "regret ÷ the first level's"], lines)
 
 
 BLOCKS = {"tuning": choice}

@@ -177,8 +177,7 @@ class Modeller:
     def _direct(self, at: int, raw: Column, rows: Column) -> Process:
         """The priors are fitted to the `raw` rows, and the process to those without shocks."""
         problem, settings, is_limit = self._problem, self._settings, self._is_limit(at)
-        hyperprior = settings.hyperprior.after(*rows.x.shape[1:])
-        hyperprior = replace(hyperprior, bowl=0) if is_limit else hyperprior
+        hyperprior = replace(settings.hyperprior, bowl=0) if is_limit else settings.hyperprior
         fitting, start = replace(problem.fit_settings, hyperprior=hyperprior), None
         priors = self.priors.of(goal := problem.goals.all[at], raw)
         priors += [self.low_fidelity.prior(at, raw)] if self.low_fidelity else []

@@ -34,7 +34,7 @@ def expected_improvement(now: Situation) -> Criterion:
     A gain counts only beyond the noise. Smaller ones would crowd the best design with runs that
     teach nothing.
     """
-    cells = now.cells(now.reached - now.margin * now.noise)
+    cells = now.cells(now.reached - now.noise)
 
     def gain(designs: Tensor) -> Tensor:
         mean, sd = now.predict(designs)
@@ -45,7 +45,7 @@ def expected_improvement(now: Situation) -> Criterion:
 
 def probability_of_improvement(now: Situation) -> Criterion:
     """Kushner (1964): the chance of a gain beyond the noise, whatever its size."""
-    cells = now.cells(now.reached - now.margin * now.noise - LEAST_GAIN)
+    cells = now.cells(now.reached - now.noise - LEAST_GAIN)
 
     def chance(designs: Tensor) -> Tensor:
         mean, sd = now.predict(designs)

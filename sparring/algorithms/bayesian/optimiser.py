@@ -92,7 +92,6 @@ class BayesianOptimiser(BatchAlgorithm):
             box,
             self.filter.risk(),
             settings.optimism,
-            settings.margin,
             min(self.archive.spent / self.space.study.budget, 1),
             self.problem.thorough,
             rng,

@@ -27,8 +27,6 @@ class Settings(BaseModel):
     """The name of an acquisition function, or a formula to minimise."""
     optimism: float = Field(default=1.0, gt=0, le=100)
     """The factor on the standard deviations that the acquisition sees."""
-    margin: float = Field(default=1.0, ge=0, le=100)
-    """By how many standard deviations of the noise an improvement must lead, to count."""
     radius: float = Field(default=0.4, gt=0, le=1)
     """How far the region reaches from the best designs, as a share of each range."""
     explore: Share = 0.0

@@ -32,8 +32,6 @@ class Situation:
     risk: Risk
     optimism: float
     """The factor on every standard deviation of an objective."""
-    margin: float
-    """An improvement counts beyond so many standard deviations of the noise."""
     progress: float
     """The share of the budget that is spent."""
     thorough: bool

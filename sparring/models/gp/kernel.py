@@ -34,14 +34,8 @@ class Hyperprior:
     """The power of the degree by which a main effect's terms beyond the quadratic fade."""
     bowl: float = 0.0
     """In standard deviations times √f: the mean's rise from a feature's middle to its end."""
-    bowl_rows: float = math.inf
-    """The bowl has faded by half when there are so many rows for each feature, and for one more."""
     bends: tuple[float, ...] = (1e-3, 0.5, 2.0, 8.0)
     """The warps are log(1 + bend · u), where u is 0 at the lowest value and 1 at the median."""
-
-    def after(self, rows: int, features: int) -> Self:
-        """With the bowl as so many rows leave it."""
-        return replace(self, bowl=self.bowl / (1 + (rows / self.bowl_rows / (features + 1)) ** 2))
 
 
 HYPERPRIOR = Hyperprior()

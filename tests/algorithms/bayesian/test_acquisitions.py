@@ -24,7 +24,7 @@ def now():
     model = Modeller(PROBLEM, archive, ModelSettings(hyperprior=Hyperprior(bends=(1e-9,)))).model()
     best, box = X[:, bowl(X)[0].argmin(0, keepdim=True)], Box.around(PROBLEM.space, X, 1)
     return Situation(
-        model, best, best, X[:, :1, :1], box, lambda x: 0 * x[..., 0], 1, 1, 0.25, True, rng()
+        model, best, best, X[:, :1, :1], box, lambda x: 0 * x[..., 0], 1, 0.25, True, rng()
     )
 
 
