@@ -24,6 +24,9 @@ FEWEST_ROWS = 3
 ANCHORS = 4, 32
 """The fewest of the best designs that a proposal looks around, and the most of a front."""
 REMEMBERED_FAILURES = 64
+TIED = 1.0
+"""In standard errors. The region holds each design that trails the best by less, so that under
+heavy noise one lucky row cannot place it."""
 ROOM = 1.0
 """How far gains count beyond the ends of a front, as a share of its extent."""
 
@@ -74,7 +77,8 @@ class BayesianOptimiser(BatchAlgorithm):
         settings, goals, known = self.settings, model.goals, self.modeller.contenders(model)
         places = standing(goals, known)
         anchors, leading = self._anchors(known, places, rng), places < 1
-        box = self._region(model, take(known.designs, members(places < 2, ANCHORS[1])), pending)
+        best = members((places < 2) | _tied(known, places), ANCHORS[1])
+        box = self._region(model, take(known.designs, best), pending)
         reference = reference_point(goals, known.losses, leading, ROOM)
         if pending:
             known += model.at(torch.stack([query.design for query in pending], dim=1))
@@ -165,3 +169,10 @@ class BayesianOptimiser(BatchAlgorithm):
             return None
         repeats = (recheck(self.space, archive, s, misleading(s)) for [s] in self.modeller.shocks)
         return next(filter(None, repeats), None)
+
+
+def _tied(known: Estimates, places: Tensor) -> Tensor:
+    """`runs × k`: the likely feasible designs that the model cannot tell from its best."""
+    best = known.take(places.argmin(1, keepdim=True))
+    close = known.losses - best.losses < TIED * known.errors.hypot(best.errors)
+    return close.all(2) & (places < 3)

@@ -8,7 +8,7 @@ from sparring.algorithms.registry import algorithm
 from sparring.pipeline.problems import real_problem
 from sparring.schedules.loop import Loop
 from tests.algorithms.driving import archive_of, ask, bowl, cube, drive, history
-from tests.replicas.systems import box, uniform
+from tests.replicas.systems import box, rng, uniform
 
 
 def slope(x):
@@ -41,6 +41,20 @@ def test_the_default_beats_the_textbook_on_a_skewed_cost_in_ten_dimensions():
         for name in ("bo-ei", "bo")
     )
     assert default.mean() < 0.5 * textbook.mean()
+
+
+@pytest.mark.slow
+def test_under_heavy_noise_a_lucky_row_does_not_hold_the_search_in_its_region():
+    def well(x):
+        return 1 - (-(x[..., :2] - 0.15).square().sum(-1) / 0.08).exp()
+
+    def noisy(x):
+        return well(x) + 0.4 * torch.randn(x.shape[:-1], generator=stream)
+
+    problem, stream = cube(6), rng()
+    past = history(problem, noisy, 36, 40)
+    past.x[:, 0], past.y[:, 0] = 0.8, past.y.amin(1) - 0.3
+    assert well(drive(algorithm("bo")(problem, past), noisy, 30)).amin(1).max() < 0.25  # Outside, 1.
 
 
 @pytest.mark.parametrize("acquisition", ["kg", "ei", "ucb", "pi", "thompson", '"mean - sd"'])
