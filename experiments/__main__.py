@@ -1,4 +1,4 @@
-"""The benchmarks. README.md in this folder says what each measures."""
+"""The benchmarks. README.md in this folder says how to use them."""
 
 import sys
 from typing import Annotated

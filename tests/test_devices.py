@@ -185,9 +185,7 @@ def chain(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [name for name in ALGORITHMS if name != "surrogates"]
-)
+@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "surrogates"])
 def test_every_algorithm_races_on_the_replicas_of_a_chain(chain, name):
     assert race_on_replicas(chain, name, budget=24).isfinite().all()
 

@@ -15,6 +15,8 @@ CLEARLY, MATERIALLY = 2.0, 0.2
 """An incumbent is given up for a design that leads in every objective by so many deviations of a
 run, or of their difference. One that is being measured also has this share of the designs' spread
 in hand."""
+SAFER = 0.1
+"""One that is likely to break a limit is given up for a design whose chance is this much higher."""
 
 
 def recommend(problem: Problem, archive: Archive) -> Tensor:
@@ -32,7 +34,7 @@ def choose(assessment: Assessment, *, changed: bool = False) -> Estimates:
 def incumbent(assessment: Assessment, *, changed: bool = False) -> Estimates:
     """The design that is being measured, or else the iterate on which the search ended.
 
-    It is usable unless it is clearly beaten, or likely to break a limit that another design meets.
+    It is usable unless it is clearly beaten, or likely to break a limit that another design may meet.
     One that was chosen before the study `changed` must still be feasible.
     """
     archive, known, goals = assessment.archive, assessment.known, assessment.problem.goals
@@ -55,7 +57,8 @@ def incumbent(assessment: Assessment, *, changed: bool = False) -> Estimates:
     if goals.limits and measured and not changed:
         # A bolder design has no fresh runs behind it, so only a penalty makes way for one.
         beaten &= assessment.tame.y.gather(1, row).isnan()
-    others = (known.usable & (known.chance >= LIKELY)).any(1, keepdim=True)
+    others = known.usable & (known.chance >= (held.chance + SAFER).clamp_max(LIKELY))
+    others = others.any(1, keepdim=True)
     unsafe = held.chance < FEASIBLE if changed else (held.chance < LIKELY) & others
     return held.only(~beaten & ~unsafe)
 

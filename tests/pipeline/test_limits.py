@@ -30,6 +30,34 @@ def test_a_rate_is_kept_within_its_limit():
 
 
 @pytest.mark.slow
+def test_a_rate_can_be_modelled_with_replicas_and_equations():
+    formula = {"constants": {"a": {"guess": 0.4, "low": 0.1, "high": 1}}}
+    formula["equations"] = ["cost = -x", "late = a * x"]
+    result = limited(lateness, "late <= 0.1", budget=32, approximations=[formula])
+    assert result.spent == 32
+    assert result.design["x"] < 0.3
+
+
+def test_a_design_that_passed_by_luck_and_then_failed_is_given_up():
+    def flaky(design, seed):
+        failed = random.Random(seed).random() < 1 / (1 + math.exp(design["x"] - 4))
+        return {"cost": design["x"] + random.Random(seed + 1).gauss(0, 0.2), "v": int(failed)}
+
+    result = limited(flaky, "v <= 0", {"x": (0, 10)}, budget=24, seed=1, schedule="bo")
+    assert result.design["x"] > 6
+
+
+def test_a_steep_rise_beyond_a_limit_is_no_shock():
+    def queue(design, seed):
+        cost = design["x"] + random.Random(seed + 1).gauss(0, 0.2)
+        return {"cost": cost, "v": 20 / (1 + design["x"]) + random.Random(seed).gauss(0, 0.3)}
+
+    result = limited(queue, "v <= 4", {"x": (0, 10)}, budget=20, seed=2, schedule="bo")
+    assert result.feasible
+    assert 4 <= result.design["x"] < 5.5
+
+
+@pytest.mark.slow
 def test_shocks_count_against_a_limit():
     def shocked(design, seed):
         rng = random.Random(seed)

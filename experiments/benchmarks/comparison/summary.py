@@ -37,6 +37,8 @@ STRATA: dict[str, Callable[[Instance], bool]] = {
     "optimum inside": lambda each: each.on_bound is False,
     "optimum on a bound": lambda each: each.on_bound is True,
 }
+DEFAULTS = {"bo", "bo-trust", "bo-outcomes"}
+"""The default schedule, by its present name and by those of the release."""
 FEWEST = 5
 """A stratum with fewer instances gets no ratio."""
 
@@ -121,7 +123,9 @@ def claims() -> str:
     rows = {
         "95% intervals that held the true mean": count(map(covers, runs)),
         "answers called feasible that are": count(r["feasible"] for r in runs if r["claimed"]),
-        "runs in which the race changed the schedule": count(names - {"bo"} for names in schedules),
+        "runs in which the race changed the schedule": count(
+            names - DEFAULTS for names in schedules
+        ),
     }
     return table(["", "measured"], rows.items())
 

@@ -54,14 +54,16 @@ class TrendKernel(Kernel):
         return self.signal[:, None] + self.basis(x).square().sum(1)
 
     def pull_back(self, x: Tensor, weights: Tensor) -> Tensor:
-        terms = self.basis(x)
+        terms = self.basis(x)[:, : DEGREE * (x.shape[2] + 1)]  # Any others have no parameter.
         slopes = (terms * (terms @ weights)).sum(2).unflatten(1, (DEGREE, -1))
         fading = -slopes.sum(2) @ self._log_degrees[:, None]
         return torch.cat([slopes.sum(1), fading, self._matern.pull_back(x, weights)], dim=1)
 
     def log_prior(self) -> tuple[Tensor, Tensor]:
         f = self._trend.shape[1] - 2
-        offset = self._trend - self.typical(self.logs[:, None, :f], prior=self.hyperprior)._trend
+        offset = (
+            self._trend - TrendKernel.typical(self.logs[:, None, :f], prior=self.hyperprior)._trend
+        )
         own, gradient = normal_prior(offset, LEVEL_SD, SCATTER_SD, (SHARED_SD, FADING_SD))
         density, rest = self._matern.log_prior()
         return density + own, torch.cat([gradient, rest], dim=1)

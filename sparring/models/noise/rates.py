@@ -53,6 +53,7 @@ class RateProcess(Process):
             settings.hyperprior, lengthscale=LENGTHSCALE, fading=FADING, signal_sd=SIGNAL_SD
         )
         kernel: Kernel = TrendKernel.typical(x, prior=prior)
+        priors = [each for each in priors if not each.is_flexible]  # It would count rows twice.
         kernel = _informed(kernel, priors, link) if priors else kernel
         posterior = Posterior.of(kernel, x, link.start(events))
         process = cls(posterior, link, events, torch.ones_like(events))._improved(kernel, SWEEPS)

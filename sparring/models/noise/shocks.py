@@ -174,6 +174,8 @@ def _tails(
         again = rows | (twins & (share >= NORMAL_SHARE)).any(0)
         designs = len(design[rows].unique())
         absurd = bool(0 < ABSURD * width < misses[rows].abs().min())
+        # Where ordinary runs break a limit anyway, one that is worse still is likelier a steep rise.
+        is_trend = designs == 1 and bool((typical[rows] > 0).all())
         tail = Tail(
             rows,
             excess=misses * rows,
@@ -182,7 +184,7 @@ def _tails(
             outlier_repeats=int(again.sum()) - designs,
             scattered=designs > 1 and _overlap(x[rows], x[ordinary & ~again]),
             absurd=absurd,
-            presumed=is_limit and not absurd and bool(misses[rows][0] > 0),
+            presumed=is_limit and not (absurd or is_trend) and bool(misses[rows][0] > 0),
         )
         if tail.recurs and distance[rows].min() < SKEWED:
             rows = rows | (ordinary & (distance > SHOULDER) & (misses * misses[rows][0] > 0))

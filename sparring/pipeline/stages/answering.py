@@ -139,7 +139,7 @@ def _verdict(run: RealRun, found: Conclusion, *, unproven: bool) -> tuple[bool, 
     if chance >= FEASIBLE and unproven and high > 0:
         return False, f"No fresh run has shown that this design meets {limits}. Raise the budget."
     if chance < SURE:
-        reservation = f"The chance that this design meets {limits} is only about {chance:.0%}."
+        reservation = f"The chance that this design meets {limits} is about {chance:.0%}."
         return chance >= FEASIBLE, reservation
     if mean > 0:
         return True, (
@@ -204,7 +204,7 @@ def _of_outliers(run: RealRun, at: int, outliers: OutlierSummary) -> str:
         )
     added = f"adds {number(_sign(study, name) * outliers.added)} to the estimate"
     if outliers.count == 1:
-        return f"One wild value, {example}, did not repeat. As a rare shock it {added}."
+        return f"One wild value, {example}, may be a rare shock. As one it {added}."
     return (
         f"{outliers.count} of {len(archive)} evaluations were shocks, such as {example}. "
         f"Their risk, pooled over neighbouring designs, {added}."

@@ -54,7 +54,9 @@ def test_under_heavy_noise_a_lucky_row_does_not_hold_the_search_in_its_region():
     problem, stream = cube(6), rng()
     past = history(problem, noisy, 36, 40)
     past.x[:, 0], past.y[:, 0] = 0.8, past.y.amin(1) - 0.3
-    assert well(drive(algorithm("bo")(problem, past), noisy, 30)).amin(1).max() < 0.25  # Outside, 1.
+    assert (
+        well(drive(algorithm("bo")(problem, past), noisy, 30)).amin(1).max() < 0.25
+    )  # Outside, 1.
 
 
 @pytest.mark.parametrize("acquisition", ["kg", "ei", "ucb", "pi", "thompson", '"mean - sd"'])
