@@ -86,7 +86,7 @@ def _values(axes: Axes, points: Sequence[Point], looks: Mapping[str, Look], limi
         axes.plot(spent[met], values[met], marker, color=colour, ms=size, mew=0, label=name)
         axes.plot(spent[broke], values[broke], marker, color=colour, ms=size, mew=0.7, mfc="none")
     if (plain & ~feasible).any():
-        axes.plot([], [], "o", color=MUTED, ms=size, mew=0.7, mfc="none", label="infeasible")
+        axes.plot([], [], "o", color=MUTED, ms=size, mew=0.7, mfc="none", label="broke a limit")
     if (far := ~plain & ~failed).any():
         axes.plot(spent[far], clipped[far], "*", color=ALARM, mfc="none", label="off the scale")
     if failed.any():

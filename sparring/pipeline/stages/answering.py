@@ -140,7 +140,7 @@ def _verdict(run: RealRun, found: Conclusion, *, unproven: bool) -> tuple[bool, 
         return False, f"No fresh run has shown that this design meets {limits}. Raise the budget."
     if chance < SURE:
         reservation = f"The chance that this design meets {limits} is about {chance:.0%}."
-        return chance >= FEASIBLE, reservation
+        return chance >= FEASIBLE and mean <= 0, reservation
     if mean > 0:
         return True, (
             f"The few fresh runs average a little beyond {limits}, which their noise explains. "
