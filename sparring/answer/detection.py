@@ -27,6 +27,8 @@ SMOOTH, ROUGH = (0.3, 1.0), (0.1, 0.02)
 """Lengthscales, times the root of the number of features."""
 SIGNALS = (0.1, 0.5, 3.0, 20.0, 200.0)
 """The variance of the effect, over that of the noise."""
+DISTINCT = 0.9
+"""If this share of the designs have values of their own, repeats do not agree by chance."""
 DITHER = 0.25
 """The noise that is added to a chain's scores, in standard deviations."""
 
@@ -59,8 +61,9 @@ def _detected(x: Tensor, y: Tensor, regressors: Tensor) -> bool | None:
     contrasts = torch.linalg.svd(regressors).U[:, int(torch.linalg.matrix_rank(regressors)) :]
     if contrasts.shape[1] < FEWEST_ROWS - 1:
         return None
-    if values == designs == len(torch.column_stack([x, y]).unique(dim=0)) < len(y):
-        return True  # Repeats agree exactly, and no two designs do.
+    repeats_agree = designs == len(torch.column_stack([x, y]).unique(dim=0)) < len(y)
+    if repeats_agree and values >= DISTINCT * designs:
+        return True
     # Ranks hide the size of a difference, which few rows cannot spare. Ties rule out normal noise.
     is_sized = len(y) < FEW_ROWS and values == len(y)
     return _is_favoured(x, _normal_scores(y), contrasts, SMOOTH + ROUGH) or (

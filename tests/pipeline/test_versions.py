@@ -27,7 +27,8 @@ def test_a_design_that_typos_chose_goes_with_them(tmp_path, cli, mended, budget)
     body = "return 1000 - abs(x - 700) + noise"
     toy = Toy(tmp_path, body, RENTS, 6, "maximize", 'history = "history.csv"')
     (history := tmp_path / "history.csv").write_text(f"{ROWS}980,12,9800\n950,12,9500\n")
-    assert cli("run", toy.study, "--schedule", "bo-trust")["design"]["x"] >= 950
+    roaming = "bo(acquisition=kg, bowl=2.5)"  # It must also try a design that is truly better.
+    assert cli("run", toy.study, "--schedule", roaming)["design"]["x"] >= 950
     history.write_text(ROWS + mended)
     answer = cli("run", toy.study, "--budget", budget)
     truth = 1000 - abs(answer["design"]["x"] - 700)
