@@ -34,7 +34,7 @@ def choose(assessment: Assessment, *, changed: bool = False) -> Estimates:
 def incumbent(assessment: Assessment, *, changed: bool = False) -> Estimates:
     """The design that is being measured, or else the iterate on which the search ended.
 
-    It is usable unless it is clearly beaten, or likely to break a limit that another design may meet.
+    It is usable unless it is clearly beaten, or likely to break a limit that another may meet.
     One that was chosen before the study `changed` must still be feasible.
     """
     archive, known, goals = assessment.archive, assessment.known, assessment.problem.goals

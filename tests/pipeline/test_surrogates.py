@@ -87,7 +87,7 @@ def server():
 @pytest.mark.slow
 def test_they_win_the_race_find_the_optimum_for_free_and_are_shown(tmp_path, server):
     path = shop(tmp_path, server.url, budget=120)
-    answer = sparring_json("run", path, "--seed", 1)  # On some seeds a mix ties, and starts sooner.
+    answer = sparring_json("run", path, "--seed", 1)
     assert answer["schedule"] == "surrogates:90"
     assert answer["design"]["price"] == pytest.approx(0.5, abs=0.05)
     assert answer["spent"] == len(server.requests) == 120

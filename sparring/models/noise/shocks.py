@@ -174,7 +174,7 @@ def _tails(
         again = rows | (twins & (share >= NORMAL_SHARE)).any(0)
         designs = len(design[rows].unique())
         absurd = bool(0 < ABSURD * width < misses[rows].abs().min())
-        # Where ordinary runs break a limit anyway, one that is worse still is likelier a steep rise.
+        # Where ordinary runs break a limit anyway, a worse one is more likely a steep rise.
         is_trend = designs == 1 and bool((typical[rows] > 0).all())
         tail = Tail(
             rows,

@@ -124,7 +124,8 @@ def _along(model: OutcomeModel, design: Design, name: str, settings: list[Any]) 
     changes = (draws - draws[:, settings.index(design[name]), None]).cpu().numpy()
     for at, objective in enumerate(study.objectives or [study.objective]):
         tail = _simultaneous_tail(own := objective.sign * changes[..., at])
-        summary = np.quantile(own, (0.5, tail, 1 - tail), axis=0).tolist()
+        quantiles = np.quantile(own, (0.5, tail, 1 - tail), axis=0)  # Good to 4 digits at most.
+        summary = ([float(f"{each:.4g}") for each in row] for row in quantiles)
         yield Effect(name, [*map(Move, settings, *summary, feasible)])
 
 

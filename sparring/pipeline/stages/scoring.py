@@ -17,6 +17,8 @@ from sparring.seeds import derive
 from sparring.study.spec import Study
 
 LLM_PAIRS = 10
+FINAL_ALONE = 1.0, 0.0, 0.0, 0.0
+"""Raced surrogates give one answer however short their phase, so any quicker start would win."""
 
 
 def score_weights(
@@ -36,7 +38,9 @@ def score_weights(
             )
             for better, worse in study.race.prefer
         ]
-    return fit_weights(*np.array(pairs).swapaxes(0, 1)) if pairs else np.array(WEIGHTS)
+    if pairs:
+        return fit_weights(*np.array(pairs).swapaxes(0, 1))
+    return np.array(FINAL_ALONE if race.problem.surrogates else WEIGHTS)
 
 
 def _asked(planner: LLMPlanner, metrics: list[Floats]) -> list[tuple[Floats, Floats]]:
