@@ -93,11 +93,12 @@ def overall(half: str) -> str:
 
 
 def against_release() -> str:
-    rows = []
-    for half in HALVES:
-        ours = {row["run"]: row for row in series_of(half, "sparring").results()}
-        rows.append([half, by_stratum(half, ours, series_of(half, "release").rows()).get(ALL, "")])
-    return table(["half", "regret ÷ the release's"], rows)
+    def ratio(half: str) -> object:
+        ours, theirs = (series_of(half, each).rows() for each in ("sparring", "release"))
+        found = by_stratum(half, ours, theirs).get(ALL)
+        return f"{found}, on {found.pairs} instances" if found else "not measured"
+
+    return table(["half", "regret ÷ the release's"], ([half, ratio(half)] for half in HALVES))
 
 
 def conduct() -> str:
