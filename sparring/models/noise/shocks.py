@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from sparring.models.gp.scaling import ABSURD, GROSS
-from sparring.models.noise.outliers import find_outliers
+from sparring.models.noise.outliers import FAR, find_outliers, spread
 from sparring.models.noise.shock_posterior import ShockPosterior
 
 NORMAL_SHARE = 0.25
@@ -166,6 +166,7 @@ def _tails(
     if not (flagged.any() and ordinary.any()):
         return
     misses, width = y - typical, y[ordinary].max() - y[ordinary].min()
+    usual = FAR * spread(y[None])
     _, design = x.nan_to_num().unique(dim=0, return_inverse=True)
     for rows in (*_orders(misses * flagged), *_orders(-misses * flagged)):
         twins = (design[rows, None] == design) & y.isfinite()
@@ -186,6 +187,8 @@ def _tails(
             absurd=absurd,
             presumed=is_limit and not (absurd or is_trend) and bool(misses[rows][0] > 0),
         )
+        if is_limit and distance[rows].max() < SKEWED and misses[rows].abs().max() < usual:
+            continue  # Trimming can make ordinary noise look like a tail.
         if tail.recurs and distance[rows].min() < SKEWED:
             rows = rows | (ordinary & (distance > SHOULDER) & (misses * misses[rows][0] > 0))
             tail = replace(tail, rows=rows, excess=misses * rows)

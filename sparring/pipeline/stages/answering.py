@@ -27,7 +27,7 @@ from sparring.study.spec import Study
 from sparring.study.wording import listed
 
 FEWEST_ROWS = 8
-"""With fewer evaluations the model knows too little of the noise to call a design feasible."""
+"""With fewer evaluations, and no rollouts, the model knows too little of the noise to be trusted."""
 
 
 def conclude_run(
@@ -62,7 +62,7 @@ def conclude_run(
         notes.append("The estimate rests only on results from after the simulator's last change.")
     if changed and not found.loss.fresh and found.loss.interval[0] < found.loss.interval[1]:
         notes.append("No fresh run has confirmed this design, which was chosen after a change.")
-    is_few = run.archive.evaluated.sum() < FEWEST_ROWS
+    is_few = run.archive.evaluated.sum() < FEWEST_ROWS and not run.archive.low_fidelity
     # The runs that overturned one design have also tested the model that names its successor.
     is_tested = found.loss.fresh or (measurements(run.archive) and not changed)
     feasible, reservation = _verdict(run, found, unproven=bool(latest or is_few or not is_tested))
