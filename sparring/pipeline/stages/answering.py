@@ -27,7 +27,7 @@ from sparring.study.spec import Study
 from sparring.study.wording import listed
 
 FEWEST_ROWS = 8
-"""With fewer evaluations, and no rollouts, the model knows too little of the noise to be trusted."""
+"""With fewer evaluations and no rollouts, the model knows too little of the noise."""
 
 
 def conclude_run(
