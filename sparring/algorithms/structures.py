@@ -82,7 +82,7 @@ def structures_of(problem: Problem, goal: Goal, rows: Column) -> list[Structure]
 
 def _has_graph(study: Study) -> bool:
     """Whether anyone has said what causes what, or an internal is reported that is no goal."""
-    declared = any(each.depends_on for each in (study.objective, *study.internals.values()))
+    declared = study.objective.depends_on or any(i.depends_on for i in study.internals.values())
     reported = len(study.internals) > len(decisive_internals(study))
     return bool(declared or reported or computed_in(study) or study.llm_for("planner"))
 
