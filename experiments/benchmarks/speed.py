@@ -48,8 +48,8 @@ def _runs() -> Iterator[Run]:
 
 
 SERIES = [
-    Series("speed/sparring", _runs, module=__name__, timed=True),
-    Series("speed/release", _runs, commit=RELEASE, timed=True),
+    Series("speed/sparring", _runs, module=__name__, timed=True, size=3),
+    Series("speed/release", _runs, commit=RELEASE, timed=True, size=3),
 ]
 
 
